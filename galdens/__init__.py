@@ -1,0 +1,60 @@
+"""Full-sky galaxy density maps and power spectra from masked, noisy counts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from galdens._version import __version__
+from galdens.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from galdens.io.named import load_survey
+    from galdens.io.read import read_survey
+    from galdens.io.results import read_result
+    from galdens.methods.augment import augment
+    from galdens.methods.posterior import sample_posterior
+    from galdens.methods.sparse import inpaint_sparse
+    from galdens.methods.wiener import wiener_filter
+    from galdens.result import Reconstruction
+    from galdens.survey import Survey
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "InputError",
+    "Reconstruction",
+    "Survey",
+    "__version__",
+    "augment",
+    "inpaint_sparse",
+    "load_survey",
+    "read_result",
+    "read_survey",
+    "sample_posterior",
+    "wiener_filter",
+]
+
+# Each name is imported on first use, so that a run pays only for the libraries that it needs.
+_HOMES = {
+    "Reconstruction": "result",
+    "Survey": "survey",
+    "augment": "methods.augment",
+    "inpaint_sparse": "methods.sparse",
+    "load_survey": "io.named",
+    "read_result": "io.results",
+    "read_survey": "io.read",
+    "sample_posterior": "methods.posterior",
+    "wiener_filter": "methods.wiener",
+}
+_MODULES = ("plots", "simulate", "spectra", "sphere", "theory", "validate")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"galdens.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"galdens.{name}")
+    raise AttributeError(f"module 'galdens' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

@@ -1,0 +1,45 @@
+"""What galdens raises and warns, and the checks on parameters that raise it."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but something in them looks wrong."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended before it converged."""
+
+
+def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return `value` if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name} is {value!r}: give a whole number {limits}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Return `value` if it is a finite number from `low` to `high` (the ends excluded if `strict`)."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not math.isfinite(number) or not (low < number < high if strict else low <= number <= high):
+        above, below = ("above", "below") if strict else ("at least", "at most")
+        limits = [f"{word} {end:g}" for word, end in ((above, low), (below, high)) if math.isfinite(end)]
+        raise InputError(f"{name} is {value!r}: give a finite number {' and '.join(limits)}".strip() + ".")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}: choose from {', '.join(choices)}.")
+    return value

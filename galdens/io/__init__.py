@@ -1,0 +1,1 @@
+"""Files in and out: maps, catalogues, masks, named surveys and result files."""

@@ -1,0 +1,154 @@
+"""The input of every method: galaxy counts and the completeness of each pixel."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_choice
+
+FRAMES = ("galactic", "equatorial", "ecliptic")
+UNSEEN = -1.6375e30
+MAX_COUNT = 2**53
+
+
+def nside_of(values: NDArray, name: str = "the map") -> int:
+    """The resolution of one full-sky HEALPix map."""
+    nside = math.isqrt(values.size // 12)
+    if values.ndim != 1 or nside == 0 or 12 * nside**2 != values.size:
+        raise InputError(f"{name} has shape {values.shape}: give one HEALPix map of 12·nside² pixels.")
+    return nside
+
+
+def blanks_as_nan(values: ArrayLike, name: str = "the map") -> NDArray[np.float64]:
+    """A float copy of a map, with NaN where it is masked or UNSEEN (in either precision)."""
+    try:
+        array = np.ma.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not an array of real numbers: give a HEALPix map.") from None
+    result = array.astype(np.float64).filled(np.nan)
+    result[(result > UNSEEN * (1 + 1e-5)) & (result < UNSEEN * (1 - 1e-5))] = np.nan
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """Galaxy counts y on part of the sky, modelled as y ~ Poisson(w m̄ (1 + δ)).
+
+    The arrays are checked, copied and made read-only.
+
+    Parameters
+    ----------
+    counts : (npix,) array
+        Galaxies in each pixel, in RING order. NaN, UNSEEN and masked pixels are unobserved.
+        Counts in unobserved pixels are set to zero.
+    completeness : (npix,) array
+        The share w of each pixel's galaxies that the survey sees: 0 where masked, 1 where complete.
+    frame : "galactic", "equatorial", "ecliptic" or None
+        The coordinate frame, if it is known.
+    name : str
+        A label for figures and result files.
+    mock : bool
+        Whether the galaxies are simulated. Figures say so.
+    notes : tuple of str
+        What a reader understood of its file, a line each.
+    """
+
+    counts: NDArray[np.int64]
+    completeness: NDArray[np.float64]
+    frame: str | None = None
+    _: KW_ONLY
+    name: str = ""
+    mock: bool = False
+    notes: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        if self.frame is not None:
+            check_choice("frame", self.frame, FRAMES)
+        counts = blanks_as_nan(self.counts, "counts")
+        completeness = blanks_as_nan(self.completeness, "completeness")
+        if nside_of(counts, "counts") != nside_of(completeness, "completeness"):
+            raise InputError(
+                f"counts has {counts.size} pixels and completeness has {completeness.size}: "
+                "give both at one nside, or let read_survey match them."
+            )
+        completeness[np.isnan(completeness) | np.isnan(counts)] = 0
+        _check_completeness(completeness)
+        np.clip(completeness, 0, 1, out=completeness)
+        counts[completeness == 0] = 0
+        for name, array in (("counts", _whole_counts(counts)), ("completeness", completeness)):
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    @property
+    def nside(self) -> int:
+        """The HEALPix resolution."""
+        return nside_of(self.counts)
+
+    @property
+    def observed(self) -> NDArray[np.bool_]:
+        """Which pixels have a completeness above zero."""
+        return self.completeness > 0
+
+    @property
+    def sky_fraction(self) -> float:
+        """The mean completeness over the whole sky."""
+        return float(self.completeness.mean())
+
+    @property
+    def mean_count(self) -> float:
+        """Galaxies per complete pixel, m̄, on the observed sky."""
+        return float(self.counts.sum() / self.completeness.sum())
+
+    @property
+    def overdensity(self) -> NDArray[np.float64]:
+        """The raw, noisy estimate y / (w m̄) - 1, with NaN where nothing is observed."""
+        expected = np.where(self.observed, self.completeness * self.mean_count, np.nan)
+        return self.counts / expected - 1
+
+    def __repr__(self) -> str:
+        return (
+            f"<Survey {self.name!r}{' (mock)' if self.mock else ''}: {self.counts.sum():,} galaxies, "
+            f"nside {self.nside}, {self.sky_fraction:.1%} of the sky, frame {self.frame}>"
+        )
+
+
+def check_survey(survey: object) -> None:
+    """Refuse anything but a `Survey`."""
+    if not isinstance(survey, Survey):
+        raise InputError(
+            f"survey is a {type(survey).__name__}: make a Survey(counts, completeness), or use read_survey."
+        )
+
+
+def _check_completeness(completeness: NDArray[np.float64]) -> None:
+    low, high = completeness.min(), completeness.max()
+    if low < -1e-6 or high > 1 + 1e-6:
+        raise InputError(
+            f"the completeness (mask) runs from {low:g} to {high:g}: scale it to lie between 0 (masked) and 1."
+        )
+    if high <= 0:
+        raise InputError("nothing is observed: the mask must be above 0 where the survey has data.")
+
+
+def _whole_counts(counts: NDArray[np.float64]) -> NDArray[np.int64]:
+    if np.abs(counts).max() > MAX_COUNT:
+        raise InputError("some observed counts are infinite or absurdly large: mask those pixels.")
+    whole = np.rint(counts)
+    if whole.min() < 0:
+        raise InputError(
+            f"observed counts go down to {counts.min():g}: this looks like an overdensity or weighted map. "
+            "Give the number of galaxies in each pixel."
+        )
+    fractional = np.abs(counts - whole) > 1e-4 + 3e-7 * whole
+    if fractional.any():
+        raise InputError(
+            f"observed counts are fractional (such as {counts[fractional.argmax()]:g}): this looks like an "
+            "overdensity or weighted map. Give the number of galaxies in each pixel."
+        )
+    if not whole.any():
+        raise InputError("there are no galaxies on the observed sky: check the counts and the mask.")
+    return whole.astype(np.int64)
