@@ -1,0 +1,84 @@
+"""Remake the theory tables beside this file: python data/make_theory.py (needs CAMB)."""
+
+from pathlib import Path
+
+import camb
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, spherical_jn
+
+COSMOLOGY = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.1200, "mnu": 0.06, "As": 2.1e-9, "ns": 0.9649}
+REDSHIFTS = np.linspace(0.0005, 0.45, 3000)
+MULTIPOLES = np.unique(np.rint(np.geomspace(1, 8192, 80)).astype(int))
+LAST_EXACT = 150  # Limber's approximation takes over above this multipole
+
+# z0, β and λ of the XSC's four half-magnitude bins, from K20 = 12 to 14. Each holds twice the last.
+XSC_BINS = [(0.043, 1.825, 1.574), (0.054, 1.800, 1.600), (0.067, 1.765, 1.636), (0.084, 1.723, 1.684)]
+
+
+def normalised(density: NDArray) -> NDArray:
+    """A redshift distribution as weights that sum to one."""
+    return density / density.sum()
+
+
+def samples(sigma8: float) -> dict[str, tuple[NDArray, float]]:
+    """The redshift distribution and the linear bias of each table."""
+    z = REDSHIFTS
+    photometric = z**2.21 * np.exp(-((z / 0.053) ** 1.43))
+    inside_cut = ndtr((0.1 - z) / 0.015) - ndtr((0.01 - z) / 0.015)
+    xsc = sum(
+        2**number * normalised(z ** (beta * power - 1) * np.exp(-((z / z0) ** beta)))
+        for number, (z0, beta, power) in enumerate(XSC_BINS)
+    )
+    return {
+        "2mpz": (normalised(photometric * inside_cut), 1.24),
+        "2mpz-all": (normalised(photometric), 1.24),
+        "2mass-xsc": (normalised(xsc), 1.40 * 0.75 / sigma8),  # the measured quantity is b·σ8
+    }
+
+
+class Universe:
+    """Distances, growth and the non-linear matter spectrum, from CAMB."""
+
+    def __init__(self) -> None:
+        nodes = np.linspace(0.5, 0, 11)
+        settings = camb.set_params(**COSMOLOGY, halofit_version="takahashi", WantCls=False)
+        settings.set_matter_power(redshifts=nodes, kmax=100, nonlinear=True, silent=True)
+        results = camb.get_results(settings)
+        self.sigma8 = results.get_sigma8_0()
+        self.power = results.get_matter_power_interpolator(hubble_units=False, k_hunit=False, extrap_kmax=1e4)
+        self.distance = results.comoving_radial_distance(REDSHIFTS)
+        growth_rate = results.get_fsigma8() / results.get_sigma8()
+        self.growth_rate = np.interp(REDSHIFTS, nodes[::-1], growth_rate[::-1])
+
+    def exact(self, ell: int, weights: NDArray, bias: float) -> float:
+        """C_ℓ = (2/π) ∫ k² dk [∫ dz n(z) √P(k, z) (b j_ℓ - f j_ℓ'')(kχ)]², with linear redshift distortions."""
+        k = np.geomspace((ell + 0.5) / 6000, max(1.0, ell / 30), 600)
+        x = np.outer(self.distance, k)
+        nodes = np.concatenate([np.geomspace(1e-5, 2, 3000), np.arange(2.05, x.max() + 1, 0.05)])
+        bessel, slope = (np.interp(x, nodes, spherical_jn(ell, nodes, d)) for d in (False, True))
+        curvature = (ell * (ell + 1) / x**2 - 1) * bessel - 2 * slope / x
+        kernel = (bias * bessel - self.growth_rate[:, None] * curvature) * np.sqrt(self.power.P(REDSHIFTS, k))
+        return 2 / np.pi * np.trapezoid(k**3 * (weights @ kernel) ** 2, np.log(k))
+
+    def limber(self, ell: int, weights: NDArray, bias: float) -> float:
+        """C_ℓ = b² ∫ dχ n(χ)² P((ℓ + ½)/χ, z) / χ²."""
+        power = self.power.P(REDSHIFTS, (ell + 0.5) / self.distance, grid=False)
+        return bias**2 * np.sum(weights**2 / np.gradient(self.distance) * power / self.distance**2)
+
+
+def main() -> None:
+    """Write one table for each sample."""
+    universe = Universe()
+    for name, (weights, bias) in samples(universe.sigma8).items():
+        cl = [
+            (universe.exact if ell <= LAST_EXACT else universe.limber)(ell, weights, bias)
+            for ell in MULTIPOLES
+        ]
+        header = f"{name}: ell, C_ell. By make_theory.py with CAMB {camb.__version__}; bias {bias:.3f}."
+        path = Path(__file__).with_name(f"theory_{name}.txt")
+        np.savetxt(path, np.column_stack([MULTIPOLES, cl]), fmt=["%d", "%.5e"], header=header)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""The `galdens` command. Each subcommand imports what it needs when it runs, so that help is quick."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from galdens._version import __version__
+from galdens.cli import course, reconstruct
+from galdens.errors import InputError
+
+__all__ = ["main"]
+
+
+class _Parser(argparse.ArgumentParser):
+    """Reports a wrong command line as it does any other bad input. Options must be spelt in full."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**{"allow_abbrev": False, **settings})
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code: 0, 2 for bad input, or 130 after Ctrl-C."""
+    parser = _Parser(prog="galdens", description="Full-sky density maps from masked galaxy counts.")
+    parser.add_argument("--version", action="version", version=f"galdens {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    reconstruct.add_commands(subparsers)
+    course.add_commands(subparsers)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
+        try:
+            arguments = parser.parse_args(argv)
+            return arguments.run(arguments) or 0
+        except InputError as error:
+            _report(f"error: {error}")
+            return 2
+        except MemoryError:
+            _report("error: out of memory: use a lower --nside.")
+            return 2
+        except KeyboardInterrupt:
+            _report("interrupted")
+            return 130
+        except BrokenPipeError:  # the reader of our output, such as head, has left
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+
+
+def _report(message: str) -> None:
+    """One line on standard error, clear of any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write("galdens: " + " ".join(message.splitlines()), file=sys.stderr)

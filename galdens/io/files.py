@@ -1,0 +1,88 @@
+"""Opening a user's file, whatever its compression, and reporting a broken one in a line."""
+
+import bz2
+import gzip
+import lzma
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from galdens.errors import InputError
+
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """`path`, if it is a file with something in it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the input is a {type(path).__name__}: give a file name.")
+    file = Path(os.path.expanduser(path))
+    if not os.path.exists(file):
+        raise InputError(f"{path} does not exist: check the name.")
+    if not file.is_file():
+        raise InputError(f"{path} is a folder, a pipe or a device: give a file.")
+    if file.stat().st_size == 0:
+        raise InputError(f"{path} is empty: export or download it again.")
+    return file
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read: check its permissions.") from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory: use a lower --nside or a smaller file.") from error
+    except Exception as error:  # parsers have no common type of error
+        cause = "".join(c for c in " ".join(str(error).split())[:120] if c.isprintable())
+        raise corrupt(path, cause or type(error).__name__) from error
+
+
+def corrupt(path: Path, cause: str) -> InputError:
+    """The error for a damaged file."""
+    return InputError(f"{path} is truncated or corrupt ({cause}): export or download it again.")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence a parser's remarks on style. What matters is checked, and reported, by its caller."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """The content of a file, decompressed if its first bytes say gzip, bzip2, xz or zip."""
+    with reading(path), ExitStack() as stack:
+        stream: IO[bytes] = stack.enter_context(path.open("rb"))
+        magic = peek(stream, 8)
+        if magic.startswith(b"PK\x03\x04"):
+            archive = stack.enter_context(zipfile.ZipFile(stream))
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+            if len(names) != 1:
+                raise InputError(
+                    f"{path} is a workbook or an archive: save or unpack the table as one CSV file."
+                )
+            stream = stack.enter_context(archive.open(names[0]))
+        if magic.startswith((b"\x28\xb5\x2f\xfd", b"\x1f\x9d")):
+            raise InputError(f"{path} is compressed with zstd or compress: decompress it first.")
+        for start, decompress in _DECOMPRESSORS.items():
+            if magic.startswith(start):
+                stream = stack.enter_context(decompress(stream))
+        yield stream
+
+
+def peek(stream: IO[bytes], size: int) -> bytes:
+    """The first bytes of a stream, which is left at its start."""
+    start = stream.read(size)
+    stream.seek(0)
+    return start

@@ -1,0 +1,52 @@
+"""HEALPix geometry for the readers, in RING order and at any nside.
+
+It rests on ducc0 because importing healpy imports matplotlib.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from numpy.typing import NDArray
+
+CHUNK = 2**19  # pixels, points or rows handled at a time
+_FINE = 2**12  # a point in a pixel is placed to within this fraction of its side
+
+
+def grid(nside: int) -> Healpix_Base:
+    """The RING pixelisation."""
+    return Healpix_Base(nside, "RING")
+
+
+def blocks(size: int, step: int = CHUNK) -> Iterator[NDArray[np.int64]]:
+    """The indices up to `size`, `step` at a time."""
+    step = max(step, 1)
+    for start in range(0, size, step):
+        yield np.arange(start, min(start + step, size))
+
+
+def parents(pixels: NDArray[np.int64], nside: int, coarse: int) -> NDArray[np.int64]:
+    """The pixels at `coarse`, a divisor of `nside`, that hold these."""
+    if coarse == nside or pixels.size == 0:
+        return pixels
+    xyf = grid(nside).pix2xyf(pixels)
+    xyf[..., :2] //= nside // coarse
+    return grid(coarse).xyf2pix(xyf)
+
+
+def sum_down(values: NDArray, nside: int, coarse: int) -> NDArray[np.float64]:
+    """The sum of a map over each pixel at `coarse`, a divisor of `nside`."""
+    total = np.zeros(12 * coarse**2)
+    for pixels in blocks(values.size):
+        np.add.at(total, parents(pixels, nside, coarse), values[pixels].astype(float))
+    return total
+
+
+def points_in(pixels: NDArray[np.int64], nside: int, steps: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Vectors (pixels, steps², 3) on a lattice in each pixel. `steps` runs from 0 to 1 along a side."""
+    offsets = np.minimum(steps * _FINE, _FINE - 1).astype(np.int64)
+    x, y = np.meshgrid(offsets, offsets)
+    lattice = np.stack([x.ravel(), y.ravel(), np.zeros(x.size, np.int64)], axis=-1)
+    corners = grid(nside).pix2xyf(pixels) * [_FINE, _FINE, 1]
+    fine = grid(nside * _FINE)
+    return fine.pix2vec(fine.xyf2pix(corners[:, None] + lattice))

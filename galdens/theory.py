@@ -1,0 +1,78 @@
+"""Theory spectra of the named surveys, and the HEALPix pixel window."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+from scipy.special import legendre_p_all
+
+from galdens._shipped_files import shipped
+from galdens.errors import check_choice, check_integer
+from galdens.io.pixels import grid, points_in
+
+__all__ = ["pixel_window", "theory_cl"]
+
+NAMES = ("2mpz", "2mpz-all", "2mass-xsc")
+
+
+def theory_cl(name: str, lmax: int, *, nside: int | None = None) -> NDArray[np.float64]:
+    """The angular spectrum of a survey's galaxy overdensity, without shot noise.
+
+    It is interpolated from a table made with CAMB's non-linear matter spectrum: see `data/README.md`.
+
+    Parameters
+    ----------
+    name : "2mpz", "2mpz-all" or "2mass-xsc"
+        2MPZ with the photo-z cut of `load_survey`, 2MPZ without it, or the XSC at 12 < K20 < 14.
+    lmax : int
+        The last multipole, at most 8192.
+    nside : int, optional
+        Multiply by the squared pixel window, to compare with a map of this resolution.
+
+    Returns
+    -------
+    (lmax + 1,) array
+        C_ℓ, with C_0 = 0: an overdensity has no mean.
+    """
+    check_choice("the theory spectrum", name, NAMES)
+    ell, table = np.loadtxt(shipped("data") / f"theory_{name}.txt", unpack=True)
+    lmax = check_integer("lmax", lmax, 0, int(ell[-1]))
+    cl = np.zeros(lmax + 1)
+    cl[1:] = np.exp(CubicSpline(np.log(ell), np.log(table))(np.log(np.arange(1, lmax + 1))))
+    return cl if nside is None else cl * pixel_window(nside, lmax) ** 2
+
+
+def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:
+    """The HEALPix pixel window w_ℓ, (lmax + 1,): averaging over pixels multiplies C_ℓ by w_ℓ².
+
+    w_ℓ² is the mean of P_ℓ(cos θ) over pairs of points, θ apart, in one pixel. The mean is taken by
+    Gauss-Legendre quadrature in up to 768 pixels, and is good to about 0.1% up to ℓ = 4·nside.
+    """
+    nside, lmax = check_integer("nside", nside, 1, 2**16), check_integer("lmax", lmax, 0, 2**16)
+    nodes, weights = np.polynomial.legendre.leggauss(min(5 + math.ceil(lmax / nside / 2), 16))
+    weights = np.outer(weights, weights).ravel()
+    pair_weights = np.outer(weights, weights).ravel()
+
+    # Pairs are gathered by separation, so that P_ℓ is needed at a few hundred angles only.
+    bins = 512
+    total, moment = np.zeros(bins), np.zeros(bins)
+    for points in points_in(_typical_pixels(nside), nside, (nodes + 1) / 2):
+        offsets = points - points[0]
+        squares = (offsets**2).sum(axis=1)
+        chord2 = np.maximum(squares[:, None] + squares - 2 * offsets @ offsets.T, 0).ravel()
+        index = (np.sqrt(chord2) * nside * bins / 2.5).astype(int)  # no pixel is 2.5/nside across
+        total += np.bincount(index, pair_weights, bins)
+        moment += np.bincount(index, pair_weights * chord2, bins)
+    used = total > 0
+    legendre = legendre_p_all(lmax, 1 - moment[used] / total[used] / 2)[0]
+    return np.sqrt(np.maximum(legendre @ total[used] / total.sum(), 0))
+
+
+def _typical_pixels(nside: int, most: int = 768) -> NDArray[np.int64]:
+    """Every pixel, or a Fibonacci lattice of them over one of the sphere's eight congruent parts."""
+    if 12 * nside**2 <= most:
+        return np.arange(12 * nside**2)
+    index = np.arange(most) + 0.5
+    angles = np.stack([np.arccos(index / most), (index * (math.sqrt(5) - 1) / 2 % 1) * np.pi / 2], axis=-1)
+    return grid(nside).ang2pix(angles)
