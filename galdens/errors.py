@@ -43,3 +43,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}: choose from {', '.join(choices)}.")
     return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false. The text "false" would count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} is {value!r}: give True or False.")
+    return bool(value)

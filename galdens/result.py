@@ -42,10 +42,10 @@ class Reconstruction:
     """
 
     mean: NDArray[np.float64]
-    std: NDArray[np.float64] | None
-    draws: NDArray[np.float32]
+    std: NDArray[np.float64] | None = None
+    draws: NDArray[np.float32] = field(default_factory=lambda: np.empty(0, np.float32))
     cl: NDArray[np.float64]
-    cl_draws: NDArray[np.float64]
+    cl_draws: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
     mean_count: float
     method: str
     parameters: dict[str, Any] = field(default_factory=dict)
@@ -53,6 +53,10 @@ class Reconstruction:
     frame: str | None = None
     name: str = ""
     mock: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", np.reshape(self.draws, (-1, len(self.mean))))
+        object.__setattr__(self, "cl_draws", np.reshape(self.cl_draws, (-1, len(self.cl))))
 
     @property
     def nside(self) -> int:

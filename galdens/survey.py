@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -114,6 +115,11 @@ class Survey:
             f"<Survey {self.name!r}{' (mock)' if self.mock else ''}: {self.counts.sum():,} galaxies, "
             f"nside {self.nside}, {self.sky_fraction:.1%} of the sky, frame {self.frame}>"
         )
+
+
+def labels(survey: Survey) -> dict[str, Any]:
+    """What a result, or a survey made from this one, inherits."""
+    return {"frame": survey.frame, "name": survey.name, "mock": survey.mock}
 
 
 def check_survey(survey: object) -> None:

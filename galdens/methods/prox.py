@@ -1,0 +1,93 @@
+"""Proximity operators: prox_f(x) is the p that minimises f(p) + ‖p - x‖²/2."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_number
+from galdens.sphere import as_floats
+
+__all__ = ["prox_exp", "prox_poisson", "prox_tight_frame", "soft_threshold"]
+
+Operator = Callable[[NDArray], NDArray]
+
+
+def log_wright_omega(t: NDArray) -> NDArray:
+    """log W(eᵗ), the u that solves eᵘ + u = t, to the precision of the array `t`.
+
+    Winitzki's approximation of W is good to 2%, and each Halley step triples its digits. This is
+    about twenty times faster than SciPy's `wrightomega`, which would cost more than the transforms.
+    """
+    clipped = np.clip(t, -20, 20)
+    soft = np.log1p(np.exp(clipped))
+    excess = t - clipped
+    soft += np.maximum(excess, 0)  # log(1 + eᵗ), without overflow
+    u = np.log1p(soft)
+    u /= -2 - soft
+    u += 1
+    u *= soft
+    np.log(u, out=u)
+    u += np.minimum(excess, 0, out=excess)
+    for _ in range(1 if t.dtype == np.float32 else 3):
+        slope = np.exp(u, out=soft)
+        newton = np.add(slope, u, out=excess)
+        newton -= t
+        bend = np.multiply(slope, -0.5, out=clipped)
+        slope += 1
+        newton /= slope
+        bend /= slope
+        bend *= newton
+        bend += 1
+        newton /= bend
+        u -= newton
+    return u
+
+
+def prox_exp(x: ArrayLike, scale: ArrayLike) -> NDArray:
+    """The prox of p ↦ c·exp(p), with c = `scale` = βm̄: the p that solves p + c·exp(p) = x.
+
+    Eq. 5 of the paper gives it as log(W(c·eˣ)/c), which overflows and underflows. Here it is
+    x - ω(x + log c), where ω(t) = W(eᵗ) is the Wright omega function.
+    """
+    shape = np.broadcast_shapes(np.shape(x), np.shape(scale))
+    x, scale = as_floats(x), as_floats(scale)
+    if not np.all(np.isfinite(scale) & (scale >= 0)):
+        raise InputError(
+            "the step times the mean count is negative or not finite: give numbers of at least 0."
+        )
+    active = scale > 0
+    log_scale = np.log(np.where(active, scale, 1))
+    u = log_wright_omega(x + log_scale)
+    # The two forms are equal. Each is used on the side where it does not cancel.
+    p = np.where(u > 0, u - log_scale, x - np.exp(u))
+    return np.where(active, p, x).reshape(shape)
+
+
+def prox_poisson(x: ArrayLike, counts: ArrayLike, mean_count: ArrayLike, step: float = 1.0) -> NDArray:
+    """The prox of z ↦ β (m̄·exp(z) - y z), the Poisson term of the log-density z; β is `step`."""
+    step = check_number("step", step, 0, strict=True)
+    return prox_exp(np.add(x, np.multiply(step, counts)), np.multiply(step, mean_count))
+
+
+def soft_threshold(x: ArrayLike, threshold: float) -> NDArray:
+    """The prox of λ‖·‖₁, with λ = `threshold`: each value moves by λ towards 0, and stops there."""
+    threshold = check_number("threshold", threshold, 0)
+    return np.subtract(x, np.clip(x, -threshold, threshold))
+
+
+def prox_tight_frame(
+    x: NDArray,
+    prox: Callable[[NDArray, float], NDArray],
+    synthesis: Operator,
+    analysis: Operator,
+    bound: float = 1.0,
+) -> NDArray:
+    """Lemma 3: the prox of f∘Φ, for a tight frame with ΦΦᵀ = νI and ν = `bound`.
+
+    It is x + Φᵀ(prox_νf(Φx) - Φx)/ν. The paper prints prox_f, which holds only for ν = 1, so
+    `prox(v, scale)` must return the prox of scale·f at v. `synthesis` is Φ and `analysis` is Φᵀ.
+    """
+    bound = check_number("bound", bound, 0, strict=True)
+    image = synthesis(x)
+    return x + analysis(prox(image, bound) - image) / bound

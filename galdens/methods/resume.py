@@ -1,0 +1,73 @@
+"""Saving a run between its rounds, and picking it up again."""
+
+import hashlib
+import json
+from os import PathLike
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.errors import InputError
+from galdens.parallel import Seed, seed_of
+from galdens.survey import Survey
+
+State = dict[str, NDArray]
+
+# Raise this when a saved state would no longer continue to the same result.
+_LAYOUT = 1
+
+
+class Store(Protocol):
+    """Somewhere to keep one state."""
+
+    def load(self) -> State | None: ...
+
+    def save(self, state: State) -> None: ...
+
+
+Checkpoint = Store | str | PathLike[str] | None
+
+
+class Resumable:
+    """A run's link to its checkpoint, which must come from the same data and parameters.
+
+    Attributes
+    ----------
+    state : dict of arrays, or None
+        What was saved, if anything.
+    parameters : dict
+        The parameters with the seed. A run without a seed takes its checkpoint's.
+    """
+
+    def __init__(
+        self, checkpoint: Checkpoint, method: str, survey: Survey, parameters: dict[str, Any], rng: Seed
+    ) -> None:
+        if isinstance(checkpoint, str | PathLike):
+            from galdens.io.checkpoint import CheckpointFile
+
+            checkpoint = CheckpointFile(checkpoint)
+        elif checkpoint is not None and not (hasattr(checkpoint, "load") and hasattr(checkpoint, "save")):
+            raise InputError(f"checkpoint is {checkpoint!r}: give the path of a file.")
+        self._store = checkpoint
+        self.state = None if checkpoint is None else checkpoint.load()
+        saved = {} if self.state is None else json.loads(bytes(self.state.pop("run", b"{}")))
+        self.seed = saved["seed"] if rng is None and "seed" in saved else seed_of(rng)
+        self.parameters = {**parameters, "seed": self.seed}
+        if checkpoint is None:
+            return
+
+        digest = hashlib.sha256(survey.counts.data)
+        digest.update(survey.completeness.data)
+        self._run = {"method": method, "version": _LAYOUT, "data": digest.hexdigest(), **self.parameters}
+        differing = [name for name, value in self._run.items() if saved.get(name) != value]
+        if self.state is not None and differing:
+            raise InputError(
+                f"the checkpoint comes from another run (it differs in {differing[0]}): "
+                "use the same data and parameters, or name a new checkpoint file."
+            )
+
+    def save(self, state: State) -> None:
+        """Replace the checkpoint, if there is one."""
+        if self._store is not None:
+            self._store.save({**state, "run": np.frombuffer(json.dumps(self._run).encode(), np.uint8)})

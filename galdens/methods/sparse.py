@@ -1,0 +1,110 @@
+"""The paper's baseline M2: sparse inpainting in spherical harmonics (Abrial et al. 2007)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.errors import check_choice, check_flag, check_integer, check_number
+from galdens.memory import check_memory
+from galdens.methods.dictionaries import needlet_windows
+from galdens.parallel import Progress, cores
+from galdens.result import Reconstruction
+from galdens.spectra import measure_spectrum
+from galdens.sphere import Sphere, stable_lmax
+from galdens.survey import Survey, check_survey, labels
+
+__all__ = ["inpaint_sparse"]
+
+
+def inpaint_sparse(
+    survey: Survey,
+    *,
+    iterations: int = 40,
+    threshold: str = "soft",
+    noise_floor: float = 1.0,
+    limit_variance: bool = True,
+    lmax: int | None = None,
+    workers: int | None = None,
+    progress: Progress = None,
+    callback: Callable[[int, NDArray], object] | None = None,
+) -> Reconstruction:
+    """Fill the gaps of the raw overdensity d by iterating x ← Y T(Ω Yᵀ(x + w (d - x))).
+
+    The threshold T spares ℓ = 0 and falls as 1 - erf(2.8 i/N) from the largest coefficient down to
+    a floor. The observed pixels are put back at the end, shot noise included.
+
+    Parameters
+    ----------
+    iterations : int
+        N.
+    threshold : "soft" or "hard"
+        Abrial et al. use a hard one. The soft one rings less in wide gaps.
+    noise_floor : float
+        The floor, in units of a coefficient's shot noise. Abrial et al. end at 0, which carries the
+        noise into the gaps.
+    limit_variance : bool
+        Whether to hold the gap's variance, octave by octave, to at most the observed sky's.
+    callback : callable
+        Called with the iteration's number and x.
+
+    Returns
+    -------
+    Reconstruction
+        With no errors and no draws. The map keeps its noise and lacks power in the gaps, so `cl` is
+        not the map's own spectrum, but `galdens.spectra.measure_spectrum`'s. `diagnostics` holds
+        the "threshold" of each iteration.
+    """
+    check_survey(survey)
+    sphere = Sphere(survey.nside, stable_lmax(survey.nside, lmax))
+    parameters = {
+        "iterations": check_integer("iterations", iterations, 1),
+        "threshold": check_choice("threshold", threshold, ("soft", "hard")),
+        "noise_floor": check_number("noise_floor", noise_floor, 0),
+        "limit_variance": check_flag("limit_variance", limit_variance),
+        "lmax": sphere.lmax,
+    }
+    check_memory("sparse", survey.nside)
+    depth = survey.completeness.max()
+    unseen = 1 - survey.completeness / depth
+    data = (survey.counts / survey.mean_count - survey.completeness) / depth  # w d
+
+    with cores(workers):
+        largest = np.abs(sphere.analysis(data)[1:]).max()
+        levels = np.array([*(largest * math.erfc(2.8 * i / iterations) for i in range(1, iterations)), 0])
+        levels = np.maximum(levels, noise_floor * math.sqrt(sphere.area / (survey.mean_count * depth)))
+        field = np.zeros(sphere.npix)
+        for iteration, level in enumerate(levels):
+            harmonics = sphere.analysis(data + unseen * field)
+            rest = harmonics[1:]
+            rest -= np.clip(rest, -level, level) if threshold == "soft" else rest * (np.abs(rest) < level)
+            if limit_variance and unseen.any() and (iterations - 1 - iteration) % 4 == 0:
+                field = _limited(sphere, harmonics, unseen)
+            else:
+                field = sphere.synthesis(harmonics)
+            if callback is not None:
+                callback(iteration, field)
+            if progress is not None:
+                progress(iteration + 1, iterations)
+        cl = measure_spectrum(survey, sphere.lmax).cl
+
+    return Reconstruction(
+        mean=data + unseen * field,
+        cl=cl,
+        mean_count=survey.mean_count,
+        method="sparse",
+        parameters=parameters,
+        diagnostics={"threshold": levels},
+        **labels(survey),
+    )
+
+
+def _limited(sphere: Sphere, harmonics: NDArray, unseen: NDArray) -> NDArray:
+    """The map of `harmonics`, each octave scaled down until it varies no more in the gap than outside."""
+    field = np.zeros(sphere.npix)
+    for window in needlet_windows(sphere.lmax):
+        band = sphere.synthesis(harmonics * window[sphere.ell] ** 2)
+        inside, outside = (np.average(band**2, weights=weight) for weight in (unseen, 1 - unseen))
+        field += band * (math.sqrt(outside / inside) if inside > outside else 1)
+    return field

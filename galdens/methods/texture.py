@@ -1,0 +1,158 @@
+"""Algorithm 2, the E-step: fill the gaps with a texture that has the field's mean and spectrum."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_choice, check_integer, check_number
+from galdens.parallel import Seed, generator
+from galdens.spectra import band_edges, band_powers, check_spectrum, from_bands, variance
+from galdens.sphere import Sphere, as_floats, stable_lmax
+from galdens.survey import nside_of
+
+__all__ = ["impute_counts", "restore_power", "synthesize_texture"]
+
+
+def _check(
+    log_density: ArrayLike, observed: ArrayLike, log_cl: ArrayLike, lmax: int | None
+) -> tuple[Sphere, NDArray, NDArray[np.bool_], NDArray[np.float64]]:
+    field, held = as_floats(log_density), np.asarray(observed, dtype=bool)
+    nside = nside_of(field, "log_density")
+    if held.shape != field.shape or not held.any():
+        raise InputError(f"observed does not fit: give {field.size} booleans, some of them true.")
+    field = np.where(held, field, 0)
+    if not np.isfinite(field).all():
+        raise InputError("log_density is not finite on the observed sky: denoise the counts first.")
+    sphere = Sphere(nside, stable_lmax(nside, lmax))
+    spectrum = check_spectrum("log_cl", log_cl, sphere.lmax)
+    spectrum[0] = 0
+    return sphere, field, held, spectrum
+
+
+def synthesize_texture(
+    log_density: ArrayLike,
+    observed: ArrayLike,
+    log_cl: ArrayLike,
+    *,
+    log_mean: float | None = None,
+    iterations: int = 15,
+    start: str = "conditional",
+    match_mean: bool = True,
+    match_spectrum: bool = True,
+    keep_observed: bool = True,
+    lmax: int | None = None,
+    rng: Seed = None,
+    callback: Callable[[int, NDArray], object] | None = None,
+) -> NDArray:
+    """Fill the gaps of z = log(1 + δ) with random values, then project in turn onto three constraints.
+
+    Parameters
+    ----------
+    log_density : (npix,) array
+        z. Only its observed pixels are read. Pass a denoised z through `restore_power` first.
+    observed : (npix,) boolean array
+        The paper's mask M.
+    log_cl, log_mean
+        Σ, as the spectrum of z, and μ (by default the observed mean).
+    iterations : int
+        N_tex. With 0, the start is returned.
+    start : "conditional" or "white"
+        A Gaussian field of spectrum Σ, bent to meet the observed sky at its edge; or white noise,
+        from which the large scales take many more than 15 iterations to grow.
+    match_mean, match_spectrum, keep_observed : bool
+        The three constraints, to turn off for teaching. The spectrum is matched in bands.
+    callback : callable
+        Called with the number of iterations done, from 0, and z.
+
+    Returns
+    -------
+    (npix,) array
+        z on the whole sky.
+    """
+    sphere, known, held, spectrum = _check(log_density, observed, log_cl, lmax)
+    mean = (
+        float(known.sum(dtype=float) / held.sum()) if log_mean is None else check_number("log_mean", log_mean)
+    )
+    edges = band_edges(sphere.lmax)
+    random, gap = generator(rng), (~held).astype(known.dtype)
+    centred = known - (1 - gap) * mean
+
+    # Where the observed sky has more than its share of Σ, the gaps do not pay for it.
+    wanted, widths = band_powers(spectrum, edges), np.diff(edges)
+    present = band_powers(sphere.power(sphere.analysis(centred)), edges)
+    wanted += np.maximum(present - held.mean() * wanted, 0)
+
+    if check_choice("start", start, ("conditional", "white")) == "white":
+        noise = variance(spectrum) ** 0.5 * random.standard_normal(sphere.npix, dtype=known.dtype)
+    else:
+        noise = sphere.random_field(spectrum, random, known.dtype.type)
+        noise += _extend(sphere, centred - (1 - gap) * noise, gap, spectrum)
+    field = known + gap * (mean + noise)
+    for iteration in range(check_integer("iterations", iterations, 0) + 1):
+        if iteration > 0:
+            level = float(field.mean(dtype=float))
+            field = field - level
+            if match_spectrum:
+                harmonics = sphere.analysis(field)
+                gain = np.sqrt(wanted / np.maximum(band_powers(sphere.power(harmonics), edges), 1e-30))
+                harmonics *= np.append(0, gain.repeat(widths)).astype(field.dtype)[sphere.ell]
+                field = sphere.synthesis(harmonics)
+            field += mean if match_mean else level
+            if keep_observed:
+                field *= gap
+                field += known
+        if callback is not None:
+            callback(iteration, field)
+    return field
+
+
+def _extend(sphere: Sphere, values: NDArray, gap: NDArray, spectrum: NDArray) -> NDArray:
+    """About the mean in the gaps of a Gaussian field with these values outside: large scales first."""
+    field = np.zeros_like(values)
+    for ell in np.geomspace(sphere.lmax / 32, sphere.lmax, 6):
+        harmonics = sphere.analysis(values + gap * field)
+        level = spectrum[max(1, round(ell))] + 1e-30
+        harmonics *= (spectrum / (spectrum + level)).astype(values.dtype)[sphere.ell]
+        field = sphere.synthesis(harmonics)
+    return field
+
+
+def restore_power(
+    log_density: ArrayLike,
+    observed: ArrayLike,
+    log_cl: ArrayLike,
+    *,
+    lmax: int | None = None,
+    rng: Seed = None,
+) -> NDArray:
+    """Add to a denoised z, on the observed sky, a Gaussian field with the power that it lacks.
+
+    Denoising shrinks z. Algorithm 2 matches the whole sky to Σ, so without this step it would push
+    all the missing power into the gaps. The mean density is kept.
+    """
+    sphere, field, held, spectrum = _check(log_density, observed, log_cl, lmax)
+    edges = band_edges(sphere.lmax)
+    share = float(held.mean())
+    centred = held * (field - float(field.mean(dtype=float)) / share)
+    present = band_powers(sphere.power(sphere.analysis(centred)), edges) / share
+    lacking = spectrum * from_bands(
+        np.maximum(1 - present / (band_powers(spectrum, edges) + 1e-30), 1e-3), edges
+    )
+    return field + sphere.random_field(lacking, rng, field.dtype.type) - variance(lacking) / 2
+
+
+def impute_counts(
+    counts: NDArray, completeness: NDArray, log_density: NDArray, mean_count: float, *, rng: Seed = None
+) -> NDArray:
+    """Complete the counts with the galaxies that the survey missed: y + Poisson((1 - w) m̄ exp(z))."""
+    if not np.shape(counts) == np.shape(completeness) == np.shape(log_density):
+        raise InputError(
+            "counts, completeness and log_density differ in shape: give three maps of one nside."
+        )
+    mean_count = check_number("mean_count", mean_count, 0, strict=True)
+    missed = np.flatnonzero(completeness < 1)
+    rate = (1 - completeness[missed]) * mean_count * np.exp(np.minimum(log_density[missed], 20))
+    complete = np.array(counts)
+    complete[missed] += generator(rng).poisson(rate).astype(complete.dtype)
+    return complete

@@ -1,0 +1,143 @@
+"""The Wiener filter: the best linear estimate of δ, solved exactly on the masked sky."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import LinearOperator, cg
+
+from galdens.errors import ConvergenceWarning, check_integer, check_number
+from galdens.memory import check_memory
+from galdens.parallel import Progress, Seed, cores, seed_of, stream
+from galdens.result import Reconstruction
+from galdens.spectra import check_spectrum, measure_spectrum
+from galdens.sphere import Sphere
+from galdens.survey import Survey, check_survey, labels
+
+__all__ = ["wiener_filter"]
+
+
+def wiener_filter(
+    survey: Survey,
+    *,
+    cl: ArrayLike | None = None,
+    white_variance: float | None = None,
+    draws: int = 0,
+    tolerance: float = 1e-6,
+    max_iterations: int = 2000,
+    rng: Seed = None,
+    workers: int | None = None,
+    progress: Progress = None,
+) -> Reconstruction:
+    """Solve δ̂ = S (S + N)⁻¹ d on the observed pixels, by conjugate gradients.
+
+    The data are d = y/(w m̄) - 1, with noise variance N = 1/(w m̄). The signal's covariance
+    S = Y C Yᵀ + v I has a white term, which stands for the power above the band limit.
+
+    Parameters
+    ----------
+    cl : array
+        C, the spectrum of the pixelised δ, used up to ℓ = 4·nside. By default it is measured
+        from the counts, up to 2·nside.
+    white_variance : float
+        v. By default it is measured with the spectrum, or 0 if `cl` is given.
+    draws : int
+        How many constrained realisations to make, at one more solve each. Two or more give `std`.
+    tolerance, max_iterations
+        The relative residual at which a solve stops, and its limit.
+    rng : int or numpy.random.Generator
+        The seed of the draws.
+
+    Returns
+    -------
+    Reconstruction
+        The filter is linear, so δ may fall below -1. `cl` is `galdens.spectra.measure_spectrum`'s
+        estimate. `diagnostics` holds "prior_cl", "white_variance" and each solve's "iterations".
+    """
+    check_survey(survey)
+    given = None if cl is None else check_spectrum("cl", cl)[: 4 * survey.nside + 1]
+    parameters = {
+        "cl": None if given is None else given.tolist(),
+        "white_variance": None
+        if white_variance is None
+        else check_number("white_variance", white_variance, 0),
+        "draws": check_integer("draws", draws, 0),
+        "tolerance": check_number("tolerance", tolerance, 0, 1, strict=True),
+        "max_iterations": check_integer("max_iterations", max_iterations, 1),
+    }
+    seed = seed_of(rng)
+    check_memory("wiener", survey.nside, draws=draws)
+
+    with cores(workers):
+        measured = measure_spectrum(survey)
+        prior = measured.correlated(4 * np.pi / survey.counts.size) if given is None else given
+        white = white_variance if white_variance is not None else measured.white if given is None else 0.0
+        solve = _Filter(survey, prior, white, tolerance, max_iterations)
+        mean = solve(np.nan_to_num(survey.overdensity))
+
+        realisations, spread = np.empty((draws, mean.size), np.float32), np.zeros(mean.size)
+        for index in range(draws + 1):
+            if progress is not None:
+                progress(index + 1, draws + 1)
+            if index < draws:
+                error = solve.random_error(stream(seed, index))
+                realisations[index] = mean + error
+                spread += error**2 / draws
+
+    return Reconstruction(
+        mean=mean,
+        std=np.sqrt(spread) if draws > 1 else None,
+        draws=realisations,
+        cl=measured.cl,
+        mean_count=survey.mean_count,
+        method="wiener",
+        parameters=parameters | {"seed": seed if draws else None},
+        diagnostics={
+            "prior_cl": prior,
+            "white_variance": np.array(white),
+            "iterations": np.array(solve.iterations),
+        },
+        **labels(survey),
+    )
+
+
+class _Filter:
+    """The linear map from data to estimate. The unknowns are the harmonics over their prior rms."""
+
+    def __init__(self, survey: Survey, cl: NDArray, white: float, tolerance: float, limit: int) -> None:
+        self.sphere = Sphere(survey.nside, len(cl) - 1)
+        self.cl, self.white, self.tolerance, self.limit = cl, white, tolerance, limit
+        self.rms = np.sqrt(cl)[self.sphere.ell]
+        self.expected = survey.completeness * survey.mean_count
+        self.precision = self.expected / (1 + white * self.expected)  # 1/(v + N)
+        self.iterations: list[int] = []
+
+    def __call__(self, data: NDArray) -> NDArray:
+        sphere, rms = self.sphere, self.rms
+        self.iterations.append(0)
+
+        def normal(x: NDArray) -> NDArray:
+            self.iterations[-1] += 1
+            return x + rms * sphere.adjoint(self.precision * sphere.synthesis(rms * x))
+
+        shape = (sphere.size, sphere.size)
+        diagonal = 1 + rms**2 * self.precision.mean() / sphere.area
+        solution, unfinished = cg(
+            LinearOperator(shape, normal, dtype=float),
+            rms * sphere.adjoint(self.precision * data),
+            M=LinearOperator(shape, lambda x: x / diagonal, dtype=float),
+            rtol=self.tolerance,
+            maxiter=self.limit,
+        )
+        if unfinished:
+            message = f"the Wiener filter did not converge in {self.limit} iterations: raise max_iterations."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        smooth = sphere.synthesis(rms * solution)
+        return smooth + self.white * self.precision * (data - smooth)
+
+    def random_error(self, rng: np.random.Generator) -> NDArray:
+        """What the filter misses of a Gaussian sky drawn from the prior."""
+        npix = self.sphere.npix
+        sky = self.sphere.random_field(self.cl, rng) + np.sqrt(self.white) * rng.standard_normal(npix)
+        noise = rng.standard_normal(npix) / np.sqrt(np.where(self.expected > 0, self.expected, np.inf))
+        return sky - self(sky + noise)

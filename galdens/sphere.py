@@ -1,0 +1,143 @@
+"""Spherical harmonic transforms on HEALPix, by ducc0.
+
+Harmonic coefficients are packed into a real vector of (lmax + 1)² numbers: a_ℓ0 for each ℓ, then
+√2 Re a_ℓm and √2 Im a_ℓm for m > 0 in healpy's order. Each has variance C_ℓ, and the adjoint and
+the ℓ1 norm are the ordinary ones. Transforms keep the precision of their input, single or double.
+"""
+
+import math
+from functools import lru_cache
+
+import ducc0
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_integer
+from galdens.parallel import Seed, generator, transform_threads
+from galdens.survey import nside_of
+
+__all__ = ["Sphere", "low_pass"]
+
+
+@lru_cache(maxsize=16)
+def degrees(lmax: int) -> NDArray[np.intp]:
+    """The ℓ of each packed coefficient."""
+    ell = np.concatenate(
+        [np.arange(lmax + 1), *(np.arange(m, lmax + 1).repeat(2) for m in range(1, lmax + 1))]
+    )
+    ell.flags.writeable = False
+    return ell
+
+
+def as_floats(values: ArrayLike) -> NDArray:
+    """A contiguous native array: float32 stays, and all else becomes float64."""
+    array = np.asarray(values)
+    return np.ascontiguousarray(array, np.float32 if array.dtype == np.float32 else np.float64)
+
+
+def pack(alm: NDArray, lmax: int) -> NDArray:
+    """Packed real coefficients from complex a_ℓm in healpy's order."""
+    flat = alm.view(alm.real.dtype)
+    packed = flat[lmax + 1 :] * math.sqrt(2)
+    packed[: lmax + 1] = alm[: lmax + 1].real
+    return packed
+
+
+def unpack(packed: NDArray, lmax: int) -> NDArray:
+    """Complex a_ℓm in healpy's order from packed real coefficients."""
+    alm = np.empty((lmax + 1) * (lmax + 2) // 2, np.result_type(packed.dtype, np.complex64))
+    np.multiply(packed, math.sqrt(0.5), out=alm.view(packed.dtype)[lmax + 1 :])
+    alm[: lmax + 1] = packed[: lmax + 1]
+    return alm
+
+
+@lru_cache(maxsize=16)
+def _rings(nside: int) -> dict[str, NDArray]:
+    return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+
+
+class Sphere:
+    """The harmonics Y up to `lmax` (by default 2·nside) on the RING pixels of one `nside`.
+
+    Attributes
+    ----------
+    npix, size : int
+        The number of pixels, and of coefficients.
+    area : float
+        The solid angle Ω of a pixel.
+    ell : (size,) array
+        The ℓ of each coefficient.
+    """
+
+    def __init__(self, nside: int, lmax: int | None = None) -> None:
+        self.nside = check_integer("nside", nside, 1, 8192)
+        self.lmax = 2 * self.nside if lmax is None else check_integer("lmax", lmax, 0, 8 * self.nside)
+        self.npix = 12 * self.nside**2
+        self.size = (self.lmax + 1) ** 2
+        self.area = 4 * math.pi / self.npix
+        self.ell = degrees(self.lmax)
+
+    def _options(self) -> dict:
+        threads = min(transform_threads(), max(1, self.nside // 64))  # small maps lose by threading
+        return {"lmax": self.lmax, "spin": 0, "nthreads": threads, **_rings(self.nside)}
+
+    def synthesis(self, coefficients: ArrayLike) -> NDArray:
+        """The map Y a: (size,) → (npix,)."""
+        packed = _vector(coefficients, self.size, "coefficients")
+        return ducc0.sht.synthesis(alm=unpack(packed, self.lmax)[None], **self._options())[0]
+
+    def adjoint(self, values: ArrayLike) -> NDArray:
+        """The exact adjoint Yᵀ x: (npix,) → (size,)."""
+        pixels = _vector(values, self.npix, "pixels")
+        return pack(ducc0.sht.adjoint_synthesis(map=pixels[None], **self._options())[0], self.lmax)
+
+    def analysis(self, values: ArrayLike) -> NDArray:
+        """Ω Yᵀ x, which nearly inverts `synthesis` for lmax ≤ 2·nside: (npix,) → (size,)."""
+        coefficients = self.adjoint(values)
+        coefficients *= self.area
+        return coefficients
+
+    def power(self, coefficients: NDArray) -> NDArray[np.float64]:
+        """The spectrum of packed coefficients: (size,) → (lmax + 1,)."""
+        return np.bincount(self.ell, np.square(coefficients, dtype=float)) / (
+            2 * np.arange(self.lmax + 1) + 1
+        )
+
+    def random_field(self, cl: NDArray, rng: Seed = None, dtype: type = np.float64) -> NDArray:
+        """A Gaussian map (npix,) with the spectrum `cl` (lmax + 1,)."""
+        coefficients: NDArray = generator(rng).standard_normal(self.size, dtype=dtype)  # type: ignore[call-overload]
+        coefficients *= np.sqrt(cl).astype(dtype)[self.ell]
+        return self.synthesis(coefficients)
+
+
+def _vector(values: ArrayLike, length: int, what: str) -> NDArray:
+    array = as_floats(values)
+    if array.shape != (length,):
+        raise InputError(f"an array has shape {array.shape}: this transform needs {length} {what}.")
+    return array
+
+
+def stable_lmax(nside: int, lmax: int | None) -> int:
+    """`lmax`, by default 2·nside. Above that the harmonics are far from orthogonal on HEALPix."""
+    return 2 * nside if lmax is None else check_integer("lmax", lmax, 1, 2 * nside)
+
+
+def low_pass(values: ArrayLike, lmax: int) -> NDArray:
+    """A full-sky map without its harmonics above `lmax` (or above 2·nside, if that is lower)."""
+    pixels = as_floats(values)
+    nside = nside_of(pixels)
+    sphere = Sphere(nside, min(lmax, 2 * nside))
+    smooth = sphere.synthesis(sphere.analysis(pixels))
+    return smooth + sphere.synthesis(sphere.analysis(pixels - smooth))
+
+
+def angles(nside: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The colatitude and the longitude of each RING pixel, in radians."""
+    nside = check_integer("nside", nside, 1, 8192)
+    theta, phi = ducc0.healpix.Healpix_Base(nside, "RING").pix2ang(np.arange(12 * nside**2)).T
+    return theta, phi
+
+
+def parents(nside: int, coarse: int) -> NDArray[np.int64]:
+    """The RING pixel at resolution `coarse` that holds the centre of each pixel of `nside`."""
+    return ducc0.healpix.Healpix_Base(coarse, "RING").ang2pix(np.stack(angles(nside), axis=1))
