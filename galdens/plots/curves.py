@@ -1,0 +1,64 @@
+"""Plots of angular power spectra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError
+from galdens.plots.style import COLUMN, Source, drawing_on, mark_mock
+from galdens.spectra import band_powers
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def plot_spectra(
+    spectra: Mapping[str, ArrayLike],
+    *,
+    ax: Axes | None = None,
+    source: Source = None,
+    edges: Sequence[int] | NDArray[np.integer] | None = None,
+    styles: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Figure:
+    """Draw spectra from ℓ = 1, on logarithmic axes. Values of 0 or less leave a gap in their curve.
+
+    Parameters
+    ----------
+    spectra : dict
+        A legend entry for each C_ℓ, (lmax + 1,).
+    source : Survey or Reconstruction
+        What the spectra were made from. If it is a mock, the plot says so.
+    edges : array of int
+        Draw the mean in each band edges[i] ≤ ℓ < edges[i + 1], and not each ℓ.
+    styles : dict
+        Keywords of `Axes.plot`, for any of the legend entries.
+    """
+    with drawing_on(ax, width=COLUMN, height=2.7) as (figure, axis):
+        for name, spectrum in spectra.items():
+            cl = np.asarray(spectrum, dtype=float)
+            if cl.ndim != 1 or cl.size < 2:
+                raise InputError(f"the spectrum {name!r} has shape {cl.shape}: give C_ℓ for ℓ = 0, 1, 2, ...")
+            ell = np.arange(cl.size)
+            x, y = (ell[1:], cl[1:]) if edges is None else band_powers([ell, cl], edges)
+            axis.plot(x, np.where(y > 0, y, np.nan), **{"label": name, **(styles or {}).get(name, {})})
+        if not any(np.isfinite(line.get_ydata()).any() for line in axis.lines):
+            axis.set(xlim=(1, 10), ylim=(1e-6, 1))
+        axis.set(xscale="log", yscale="log", xlabel="multipole ℓ", ylabel=r"power $C_\ell$")
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter(NullFormatter())
+        axis.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+        axis.legend(loc="lower left")
+        mark_mock(axis, source)
+    return figure
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    """A tick's label in plain text, which draws much faster than mathtext."""
+    mantissa, exponent = f"{value:.2e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(mantissa) == 1 else f"{float(mantissa):g}×{power}"

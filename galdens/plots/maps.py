@@ -1,0 +1,159 @@
+"""Pictures of HEALPix maps."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_integer, check_number
+from galdens.plots.projections import Zoom, close_up, mollweide, shown_frame, whole_sky
+from galdens.plots.style import COLUMN, GREY, PAGE, Source, drawing_on, mark_mock
+from galdens.survey import blanks_as_nan, nside_of
+
+
+def plot_map(values: ArrayLike, *, ax: Axes | None = None, title: str = "", **options: Any) -> Figure:
+    """Draw one RING map, (npix,), with its colour bar. `options` are those of `plot_maps`."""
+    return plot_maps({title: values}, axes=None if ax is None else [ax], **options)
+
+
+def plot_maps(
+    maps: Mapping[str, ArrayLike],
+    *,
+    axes: Sequence[Axes] | None = None,
+    columns: int = 1,
+    source: Source = None,
+    label: str = "overdensity δ",
+    limits: tuple[float, float] | None = None,
+    cmap: str = "magma",
+    outline: ArrayLike | None = None,
+    zoom: Zoom | None = None,
+    coordinates: bool = False,
+) -> Figure:
+    """Draw maps on one colour scale, in Mollweide's projection. NaN and UNSEEN pixels are grey.
+
+    Parameters
+    ----------
+    maps : dict
+        A title for each RING map, (npix,).
+    axes, columns
+        An axis for each map, or else the number of columns of a new figure.
+    source : Survey or Reconstruction
+        What the maps were made from. If its frame is known, they are shown in Galactic
+        coordinates. If it is a mock, they say so.
+    label, limits, cmap
+        The colour bar's text, ends and colours. By default the ends leave out the extreme 0.5%.
+    outline : (npix,) boolean array
+        A region whose edge is drawn, such as `survey.observed`.
+    zoom : (longitude, latitude, side)
+        Show only the square of this centre and side, in degrees of the coordinates shown.
+    coordinates : bool
+        Whether to draw and label a grid over the whole sky.
+    """
+    skies = {title: _checked(values) for title, values in maps.items()}
+    if not skies or (axes is not None and np.size(np.array(axes)) != len(skies)):
+        raise InputError(f"there are {len(skies)} maps: give at least one, and one axis for each.")
+    if zoom is not None:
+        zoom = (float(zoom[0]), float(zoom[1]), check_number("the zoom's side", zoom[2], 0, 250, strict=True))
+    region = None if outline is None else _checked(outline)
+    frame = None if source is None else source.frame
+    scale = ScalarMappable(Normalize(*(limits or _limits(list(skies.values())))), cmap)
+
+    rows = math.ceil(len(skies) / check_integer("columns", columns, 1))
+    width = COLUMN if columns == 1 and (rows > 1 or zoom) else PAGE
+    height = rows * (width / columns * (0.9 if zoom else 0.48) + 0.22) + 0.5
+    with drawing_on(axes, rows, columns, width=width, height=height) as (figure, grid):
+        used, spare = np.split(np.ravel(grid), [len(skies)])
+        for ax, (title, values) in zip(used, skies.items(), strict=True):
+            _draw(ax, values, frame, zoom, scale, region)
+            if coordinates and not zoom:
+                _draw_grid(ax)
+            ax.set_title(title)
+            mark_mock(ax, source)
+        for ax in spare:
+            ax.remove()
+        _colour_bar(list(used), scale, label, list(skies.values()))
+    return figure
+
+
+def _checked(values: ArrayLike) -> NDArray[np.float64]:
+    sky = blanks_as_nan(values)
+    nside_of(sky)
+    return sky
+
+
+def _limits(skies: list[NDArray]) -> tuple[float, float]:
+    finite = np.concatenate([sky[np.isfinite(sky)] for sky in skies])
+    if finite.size == 0:
+        return 0, 1
+    low, high = np.quantile(finite, [0.005, 0.995])
+    if low == high:  # a sparse or a constant map
+        low, high = finite.min(), finite.max()
+    return (low, high) if high > low else (low, low + 1)
+
+
+def _draw(
+    ax: Axes, values: NDArray, frame: str | None, zoom: Zoom | None, scale: ScalarMappable, region: Any
+) -> None:
+    def pixels(sky: NDArray) -> NDArray[np.int64]:
+        return close_up(nside_of(sky), frame, zoom) if zoom else whole_sky(nside_of(sky), frame)
+
+    colours = scale.cmap.with_extremes(bad=GREY)(scale.norm(np.ma.masked_invalid(values)), bytes=True)
+    picture = np.vstack([colours, np.array([255, 255, 255, 0], np.uint8)])[pixels(values)]
+    x, y = (-zoom[2] / 2, zoom[2] / 2) if zoom else (2, 1)
+    ax.imshow(picture, origin="lower", extent=(-x, x, -y, y), interpolation="nearest")
+    if region is not None and 0 < np.mean(region > 0) < 1:
+        inside = np.ma.array((region > 0)[pixels(region)], float, mask=pixels(region) < 0)
+        if inside.min() < inside.max():
+            ax.contour(inside, [0.5], colors="white", linewidths=0.6, origin="lower", extent=(-x, x, -y, y))
+    name = "Galactic" if shown_frame(frame) else ""
+    if zoom:
+        ax.set_xlabel(f"degrees from {name} ({zoom[0]:g}°, {zoom[1]:g}°)".replace("  ", " "))
+        return
+    ax.add_patch(Ellipse((0, 0), 4, 2, fill=False, edgecolor="0.3", linewidth=0.5, clip_on=False))
+    ax.set_axis_off()
+    ax.text(2, -1, name, size=6, color="0.35", ha="right", va="bottom", in_layout=False)
+
+
+def _draw_grid(ax: Axes) -> None:
+    line: dict[str, Any] = {
+        "color": "white",
+        "linewidth": 0.3,
+        "alpha": 0.5,
+        "scalex": False,
+        "scaley": False,
+    }
+    font: dict[str, Any] = {"size": 6, "va": "center"}
+    span = np.linspace(-0.9999, 0.9999, 90)
+    for longitude in (120, 60, 0, 300, 240):
+        ax.plot(*mollweide(np.full(90, longitude), 90 * span), **line)
+        box = {"facecolor": "black", "edgecolor": "none", "alpha": 0.45, "pad": 0.5}
+        x, y = mollweide(np.array(longitude), np.array(-45))
+        ax.text(float(x), float(y), f"{longitude}°", color="white", ha="center", bbox=box, **font)
+    for latitude in (-60, -30, 0, 30, 60):
+        x, y = mollweide(180 * span, np.full(90, latitude))
+        ax.plot(x, y, **line)
+        ax.text(
+            x.min() - 0.04 - abs(latitude) / 500, y[0], f"{latitude}°".replace("-", "−"), ha="right", **font
+        )
+
+
+def _colour_bar(axes: list[Axes], scale: ScalarMappable, label: str, skies: list[NDArray]) -> None:
+    """One bar under the maps, pointed at an end that some values pass."""
+    below = any(np.any(sky < scale.norm.vmin) for sky in skies)
+    above = any(np.any(sky > scale.norm.vmax) for sky in skies)
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    options: dict[str, Any] = {"orientation": "horizontal", "label": label, "extend": extend}
+    if len(axes) == 1:
+        shift = -0.3 if axes[0].axison else -0.09
+        bar = axes[0].figure.colorbar(scale, cax=axes[0].inset_axes((0.15, shift, 0.7, 0.045)), **options)
+    else:
+        bar = axes[0].figure.colorbar(scale, ax=axes, shrink=0.6, aspect=35, pad=0.02, **options)
+    bar.ax.xaxis.set_major_locator(mpl.ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
