@@ -42,11 +42,18 @@ class SkyMap:
     frame: str | None
     blocks: Iterable[tuple[NDArray[np.int64], NDArray[np.float64]]]
     description: str
+    mask_column: str | None = None  # another column of the file, which looks like a mask
 
 
 def is_map(table: FitsTable) -> bool:
     """Whether a table's header speaks of HEALPix."""
     return any(table.card(key) for key in ("PIXTYPE", "ORDERING", "NSIDE"))
+
+
+def has_map_length(table: FitsTable) -> bool:
+    """Whether a table's first column has 12·nside² values."""
+    size = table.length(0) if table.names else 0
+    return size > 0 and size == 12 * math.isqrt(size // 12) ** 2
 
 
 def map_from_fits(
@@ -91,7 +98,8 @@ def map_from_fits(
 
     kind = "full-sky" if size == 12 * nside**2 else "partial"
     description = f"{kind} map, nside {nside}, {ordering.upper()}, column {names[chosen]!r}"
-    return SkyMap(label, nside, _frame(table, role, frame), stream(), description)
+    masks = [name for name in names if name != names[chosen] and MASK.names.fullmatch(plain(name))]
+    return SkyMap(label, nside, _frame(table, role, frame), stream(), description, *masks[:1])
 
 
 def map_from_array(

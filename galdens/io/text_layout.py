@@ -1,0 +1,199 @@
+"""How a text table is laid out: its encoding, header, delimiter and units."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import IO
+
+from galdens.errors import InputError
+from galdens.io.angles import parse_angle, unit_named
+from galdens.io.files import open_bytes, peek
+from galdens.io.tables import astropy_units
+
+BLANKS = " "  # as a delimiter: any run of blanks and tabs
+COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|\\(?!N))")
+RULE = re.compile(r"(?=.*(---|===))[-=+|:\s,;]+$")
+_DELIMITERS = ("\t", ";", ",", "|", BLANKS)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE = 2**20  # characters in which the header is sought
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows follow the first `skip` lines. With `edges`, columns lie between those character positions."""
+
+    names: list[str]
+    units: list[str]
+    delimiter: str
+    skip: int
+    edges: Sequence[int] = ()
+
+    def split(self, line: str) -> list[str]:
+        """The fields of one line."""
+        if self.edges:
+            return [line[start:end].strip(" |\n") for start, end in pairwise(self.edges)]
+        return _split(line, self.delimiter)
+
+    def fits(self, fields: Sequence[str]) -> bool:
+        """Whether a row has a field for each column, give or take delimiters at the end of a line."""
+        width = len(self.names)
+        return not any(field.strip() for field in [*fields[width:], *self.names[len(fields) :]])
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """A text file, with any kind of line end. Digits are alike in all 8-bit code pages, so none is asked for."""
+    with open_bytes(path) as stream:
+        start = peek(stream, 2**16)
+        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+        if encoding is None and start.count(0) > len(start) / 3:
+            encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        if encoding is None:
+            encoding = "cp1252" if "\ufffd" in start.decode("utf-8", "replace")[:-1] else "utf-8"
+        if re.search("[\0-\x08]", start.decode(encoding, "replace")[:4096]):
+            raise InputError(
+                f"{path} is corrupt, or of an unknown kind: give HEALPix FITS, .npy, or a catalogue as "
+                "FITS, CSV, text, ECSV, VOTable or Parquet."
+            )
+        yield io.TextIOWrapper(stream, encoding, errors="replace")
+
+
+def find_layout(path: Path, positions: Callable[[Sequence[str]], Sequence[int]]) -> Layout:
+    """The layout of a file. `positions(names)` gives the position columns, or none if this is no header."""
+    with open_text(path) as text:
+        lines = text.read(_SAMPLE).split("\n")
+        lines = lines[:-1] if text.read(1) else lines
+    ecsv = bool(lines) and lines[0].startswith("# %ECSV")
+    content = [number for number, line in enumerate(lines) if _has_content(line)]
+    if not content:
+        raise InputError(f"{path} has no rows: export the catalogue again.")
+
+    def following(layout: Layout) -> list[list[str]]:
+        return [layout.split(lines[number]) for number in [n for n in content if n >= layout.skip][:50]]
+
+    def merit(layout: Layout) -> tuple[float, bool, int]:
+        """Prose may mention ra and dec too. The header is the line that the rows fit, and the nearest to them."""
+        columns, rows = positions(layout.names), following(layout)
+        good = [
+            layout.fits(row) and all(parse_angle(_field(row, column)) for column in columns) for row in rows
+        ]
+        return round(2 * sum(good) / max(len(good), 1)), layout.skip - 1 in content, layout.skip
+
+    candidates: list[Layout] = []
+    for number in range(content[0] if ecsv else 0, min(len(lines), content[:100][-1] + 1)):
+        found = [layout for layout in _as_header(lines, number) if positions(layout.names)]
+        if (
+            not found
+            and number in content
+            and any(_has_angles(c.split(lines[number]), positions(c.names)) for c in candidates)
+        ):
+            break
+        candidates += found
+    if not candidates:
+        return _without_header(lines, content, positions)
+    layout = _with_units(max(candidates, key=merit), lines, positions)
+
+    rows, columns = following(layout), positions(layout.names)
+    counted = len(rows) > 2 and [row[0].strip() for row in rows] in (
+        [str(first + n) for n in range(len(rows))] for first in (0, 1)
+    )
+    if counted and all(len(row) == len(layout.names) + 1 and row[-1].strip() for row in rows):
+        quoted = lines[layout.skip].startswith('"')
+        if quoted or 0 in columns:  # R and pandas number their rows in a column that has no name
+            layout = replace(layout, names=["row", *layout.names], units=["", *layout.units])
+    if ecsv:
+        stated = astropy_units([line[2:] for line in lines[1 : content[0]] if line.startswith("# ")])
+        layout = replace(layout, units=[stated.get(name, "") for name in layout.names])
+    return layout
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(" \t,;|\x1a")) and not COMMENT.match(line) and not RULE.match(line)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == BLANKS:
+        line = line.replace("\t", " ").strip()
+    return next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _field(row: Sequence[str], column: int) -> str:
+    return row[column] if column < len(row) else "absent"
+
+
+def _has_angles(row: Sequence[str], columns: Sequence[int]) -> bool:
+    fields = [_field(row, column) for column in columns]
+    return bool(fields) and all(re.search(r"\d", field) and parse_angle(field) for field in fields)
+
+
+def _as_header(lines: Sequence[str], number: int) -> Iterator[Layout]:
+    """Every way to read one line as the header."""
+    line = lines[number]
+    commented = bool(COMMENT.match(line))
+    bare = re.sub(r"(?i)^ *[#%/]+ *((columns|fields) *:)?", "", line)
+    for delimiter in _DELIMITERS:
+        if delimiter != BLANKS and delimiter not in bare:
+            continue
+        joined = (
+            re.sub(r"\s+([(\[][^\s)\]]*[)\]])", r"\1", bare) if delimiter == BLANKS else bare
+        )  # "ra (deg)"
+        names = [name.strip(" \t'\ufeff\xa0") for name in _split(joined, delimiter)]
+        layout = Layout(names, [""] * len(names), delimiter, number + 1)
+        yield layout
+        if commented:  # such a header is typed apart from the rows, and may not share their delimiter
+            named = [name for name in names if name]
+            yield from (Layout(named, [""] * len(named), other, number + 1) for other in _DELIMITERS)
+        elif delimiter == "|" and line.startswith("|"):  # IPAC: the bars of the header mark the columns
+            edges = [index for index, character in enumerate(line) if character == "|"]
+            yield Layout(names[1:-1], [""] * len(names[1:-1]), BLANKS, number + 1, edges)
+
+
+def _with_units(
+    layout: Layout, lines: Sequence[str], positions: Callable[[Sequence[str]], Sequence[int]]
+) -> Layout:
+    """Take in the rows of units or of types that lie between the header and the data."""
+    columns, width = positions(layout.names), len(layout.names)
+    for number, line in enumerate(lines[layout.skip : layout.skip + 6], layout.skip):
+        row = layout.split(re.sub(r"^ *[#%]+ *", "", line))
+        texts = [_field(row, column) for column in columns]
+        if any(_has_angles(row, [index]) for index in range(len(row))):
+            if _has_content(line):
+                break
+        elif layout.fits(row) and any(map(unit_named, texts)):
+            layout = replace(layout, units=(row + layout.units)[:width], skip=number + 1)
+        elif _has_content(line):
+            stated = {unit for unit in map(unit_named, row) if unit}
+            if len(stated) == 1 and not layout.fits(row):  # blanks hide which columns have no unit
+                layout = replace(layout, units=[*stated] * width)
+            elif stated or (all(map(parse_angle, texts)) and not layout.edges):
+                break
+            layout = replace(layout, skip=number + 1)
+    return layout
+
+
+def _without_header(
+    lines: Sequence[str], content: Sequence[int], positions: Callable[[Sequence[str]], Sequence[int]]
+) -> Layout:
+    """Columns named col1, col2, … if the user chose among those; else the likeliest names, for the message."""
+    for number in content[:100]:
+        for delimiter in _DELIMITERS:
+            row = _split(lines[number], delimiter)
+            names = [f"col{index + 1}" for index in range(len(row))]
+            if _has_angles(row, positions(names)):
+                return Layout(names, [""] * len(names), delimiter, number)
+    row = max((_split(lines[content[0]], delimiter) for delimiter in _DELIMITERS), key=len)
+    if any(_has_angles(row, [index]) for index in range(len(row))):
+        row = [f"col{index + 1}" for index in range(len(row))]
+    return Layout(row, [""] * len(row), BLANKS, len(lines))
