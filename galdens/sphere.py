@@ -11,6 +11,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import sph_legendre_p_all
 
 from galdens.errors import InputError, check_integer
 from galdens.parallel import Seed, generator, transform_threads
@@ -141,3 +142,16 @@ def angles(nside: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 def parents(nside: int, coarse: int) -> NDArray[np.int64]:
     """The RING pixel at resolution `coarse` that holds the centre of each pixel of `nside`."""
     return ducc0.healpix.Healpix_Base(coarse, "RING").ang2pix(np.stack(angles(nside), axis=1))
+
+
+@lru_cache(maxsize=1)
+def harmonic_matrix(nside: int, lmax: int) -> NDArray[np.float32]:
+    """Each packed harmonic at each pixel, Yᵀ: (size, npix). For small sizes only."""
+    theta, phi = angles(nside)
+    rings, ring = np.unique(theta, return_inverse=True)
+    legendre = sph_legendre_p_all(lmax, lmax, rings)[0].astype(np.float32)
+    rows = [legendre[:, 0][:, ring]]
+    for m in range(1, lmax + 1):
+        waves = (math.sqrt(2) * np.array([np.cos(m * phi), -np.sin(m * phi)])).astype(np.float32)
+        rows.append((legendre[m:, m][:, None, ring] * waves).reshape(-1, phi.size))
+    return np.concatenate(rows)

@@ -1,0 +1,103 @@
+"""Hamiltonian Monte Carlo for any smooth density."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+# The weight of the outer kicks in the two-stage integrator of least error (McLachlan 1995). With
+# tens of thousands of dimensions, accuracy and not stability limits the step, and for the same
+# number of gradients this takes longer steps than leapfrog.
+_OUTER = 0.1931833275
+
+# An energy error that no stable trajectory reaches.
+_DIVERGENT = 1000.0
+
+
+class Point(NamedTuple):
+    """A position, with the potential U = -log density and its gradient there."""
+
+    position: NDArray[np.float64]
+    gradient: NDArray[np.float64]
+    potential: float = math.nan
+    extra: object = None
+
+
+class Target(Protocol):
+    """Evaluates a position. Inside a trajectory `full` is false, and only the gradient is needed."""
+
+    def __call__(self, position: NDArray[np.float64], full: bool) -> Point: ...
+
+
+class Mass:
+    """A mass matrix that is diagonal, except for one dense `block` on the coordinates `index`."""
+
+    def __init__(self, diagonal: NDArray, index: NDArray, block: NDArray) -> None:
+        self._inverse, self._index = 1 / diagonal, index
+        factor = scipy.linalg.cholesky(block, lower=True, check_finite=False)
+        self._factor = np.asfortranarray(factor)
+        self._block_inverse = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
+        self._block_inverse += np.tril(self._block_inverse, -1).T
+
+    def velocity(self, momentum: NDArray) -> NDArray:
+        """M⁻¹ p."""
+        velocity = momentum * self._inverse
+        velocity[self._index] = self._block_inverse @ momentum[self._index]
+        return velocity
+
+    def momentum(self, rng: np.random.Generator) -> NDArray:
+        """A draw from N(0, M)."""
+        noise = rng.standard_normal(self._inverse.size)
+        momentum = noise / np.sqrt(self._inverse)
+        momentum[self._index] = self._factor @ noise[self._index]
+        return momentum
+
+
+class Transition(NamedTuple):
+    """Where one iteration ended, its chance of acceptance, and whether it diverged."""
+
+    point: Point
+    acceptance: float
+    divergent: bool
+
+
+def transition(
+    target: Target, start: Point, mass: Mass, step: float, steps: int, rng: np.random.Generator
+) -> Transition:
+    """Follow one trajectory of `steps` steps, at two gradients each, and accept or reject its end."""
+    momentum = mass.momentum(rng)
+    energy = start.potential + momentum @ mass.velocity(momentum) / 2
+    momentum -= _OUTER * step * start.gradient
+    kicks = [1 - 2 * _OUTER, 2 * _OUTER] * steps
+    kicks[-1] = _OUTER
+    point = start
+    with np.errstate(all="ignore"):  # a trajectory that overflows is rejected below
+        for stage, kick in enumerate(kicks, 1):
+            position = mass.velocity(momentum)
+            position *= step / 2
+            position += point.position
+            point = target(position, stage == len(kicks))
+            momentum -= kick * step * point.gradient
+            if not np.isfinite(momentum[0] + momentum[-1]):
+                break
+        error = point.potential + momentum @ mass.velocity(momentum) / 2 - energy
+    acceptance = math.exp(min(0.0, -error)) if math.isfinite(error) else 0.0
+    return Transition(point if rng.random() < acceptance else start, acceptance, not error < _DIVERGENT)
+
+
+def step_adapter(step: float, gain: float, target: float = 0.75) -> Callable[[Transition], float]:
+    """A function that takes each transition and returns the next step, by stochastic approximation."""
+    count = 0
+
+    def update(last: Transition) -> float:
+        nonlocal step, count
+        count += 1
+        step *= (
+            0.7 if last.divergent else math.exp(gain * (last.acceptance - target) / math.sqrt(1 + count / 5))
+        )
+        return step
+
+    return update

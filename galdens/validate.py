@@ -1,0 +1,234 @@
+"""Checks of a reconstruction: on held-out data, which need no truth, and against a mock's truth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import signature
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from galdens.errors import InputError, check_choice, check_integer, check_number
+from galdens.methods.registry import METHODS
+from galdens.parallel import Seed, generator
+from galdens.result import Reconstruction
+from galdens.sphere import parents
+from galdens.survey import Survey, check_survey, labels
+
+__all__ = [
+    "PredictiveCheck",
+    "Score",
+    "coverage",
+    "cross_validate",
+    "hide_patches",
+    "predictive_check",
+    "score",
+    "seam_ratio",
+    "split_galaxies",
+]
+
+# A linear method can predict a density of 0 or less, which one galaxy there would make infinitely wrong.
+DENSITY_FLOOR = 0.1
+
+
+def split_galaxies(survey: Survey, fraction: float = 0.5, *, rng: Seed = None) -> tuple[Survey, Survey]:
+    """Hold out each galaxy with chance `fraction`. Returns the surveys (kept, held out).
+
+    Given δ the two are independent. Their completeness is scaled, so both have the survey's m̄.
+    """
+    check_survey(survey)
+    fraction = check_number("fraction", fraction, 0, 1, strict=True)
+    return _parts(survey, generator(rng).binomial(survey.counts, fraction), fraction)
+
+
+def hide_patches(
+    survey: Survey, fraction: float = 0.1, *, patch_nside: int | None = None, rng: Seed = None
+) -> tuple[Survey, Survey]:
+    """Hide this fraction of the observed patches. Returns the surveys (kept, hidden).
+
+    A patch is a pixel of `patch_nside`: by default 4 by 4 pixels, since wider gaps leave little to predict.
+    """
+    check_survey(survey)
+    fraction = check_number("fraction", fraction, 0, 1, strict=True)
+    coarse = max(1, survey.nside // 4) if patch_nside is None else patch_nside
+    patch = parents(survey.nside, check_integer("patch_nside", coarse, 1, survey.nside))
+    seen = np.unique(patch[survey.observed])
+    hidden = np.isin(patch, generator(rng).choice(seen, max(1, round(fraction * seen.size)), replace=False))
+    return _parts(survey, survey.counts * hidden, hidden)
+
+
+def _parts(survey: Survey, held: NDArray, share: float | NDArray) -> tuple[Survey, Survey]:
+    if not 0 < held.sum() < survey.counts.sum():
+        raise InputError("one side of the split has no galaxies: change fraction, or use a larger survey.")
+    return (
+        Survey(survey.counts - held, survey.completeness * (1 - share), **labels(survey)),
+        Survey(held, survey.completeness * share, **labels(survey)),
+    )
+
+
+@dataclass(frozen=True)
+class Score:
+    """How well a map predicts counts that it has not seen.
+
+    Attributes
+    ----------
+    log_score : float
+        The gain in Poisson log-likelihood over a uniform sky, in nats a held-out galaxy. Higher is better.
+    error : float
+        The standard error of `log_score`, from its scatter between pixels. Two methods scored on one
+        split share most of that scatter, so their difference is better known than this.
+    """
+
+    log_score: float
+    error: float
+
+
+def score(result: Reconstruction, held_out: Survey) -> Score:
+    """Score a result's mean, raised to 1 + δ ≥ 0.1, on counts that it was not made from.
+
+    The prediction is scaled to the held-out total, so that only the pattern counts.
+    """
+    _check_match(held_out, result)
+    counts, weight = held_out.counts[held_out.observed], held_out.completeness[held_out.observed]
+    density = np.maximum(1 + result.mean[held_out.observed], DENSITY_FLOOR)
+    density /= np.average(density, weights=weight)
+    gain = counts * np.log(density) - weight * held_out.mean_count * (density - 1)
+    return Score(float(gain.sum() / counts.sum()), float(gain.std() * np.sqrt(gain.size) / counts.sum()))
+
+
+def cross_validate(
+    survey: Survey,
+    method: str | Callable[..., Reconstruction],
+    *,
+    holdout: str = "galaxies",
+    fraction: float | None = None,
+    rng: Seed = None,
+    **options: Any,
+) -> Score:
+    """Hold out part of a survey, run `method(rest, **options)`, and score its prediction.
+
+    Parameters
+    ----------
+    method : name or callable
+        "augment", "posterior", "sparse", "wiener", or any function from a survey to a result.
+    holdout : "galaxies" or "patches"
+        Random galaxies test the denoising, and hidden patches test the filling of gaps.
+    fraction : float
+        The share held out: by default half of the galaxies, or a tenth of the patches.
+    rng : int or numpy.random.Generator
+        Give the same seed to every candidate, so that all are scored on one split.
+    """
+    run = method if callable(method) else METHODS[check_choice("method", method, METHODS)]
+    by_galaxy = check_choice("holdout", holdout, ("galaxies", "patches")) == "galaxies"
+    split: Callable[..., tuple[Survey, Survey]] = split_galaxies if by_galaxy else hide_patches
+    random = generator(rng)
+    kept, held_out = split(survey, *([] if fraction is None else [fraction]), rng=random)
+    if "rng" in signature(run).parameters:
+        options["rng"] = random
+    return score(run(kept, **options), held_out)
+
+
+@dataclass(frozen=True)
+class PredictiveCheck:
+    """The histogram of the observed counts, beside those of surveys simulated from a result.
+
+    Attributes
+    ----------
+    edges : (bins + 1,) array
+        Bin i holds the pixels with edges[i] ≤ count < edges[i + 1].
+    observed, replicated : (bins,) and (n, bins) arrays
+        The number of pixels in each bin.
+    p_value : float
+        The share of replicas that stray further from the replicas' mean than the data do.
+    misfit : float
+        The share of the pixels that would have to change bins to turn that mean into the data.
+    fits : bool
+        False if the data stray further than nearly all replicas.
+    message : str
+        The verdict in words.
+    """
+
+    edges: NDArray[np.int64]
+    observed: NDArray[np.int64]
+    replicated: NDArray[np.int64]
+    p_value: float
+    misfit: float
+    fits: bool
+    message: str
+
+
+def predictive_check(
+    survey: Survey, result: Reconstruction, *, replicas: int = 200, rng: Seed = None
+) -> PredictiveCheck:
+    """Ask whether counts simulated from a posterior's draws have the histogram of the real ones.
+
+    The draws were fitted to those counts, so the check is lenient: a failure means a real misfit.
+    """
+    _check_match(survey, result)
+    if result.method != "posterior" or len(result.draws) == 0:
+        raise InputError("a predictive check needs posterior draws: give it the result of sample_posterior.")
+    random, seen = generator(rng), survey.observed
+    counts, weight = survey.counts[seen], survey.completeness[seen]
+    tails = np.geomspace(min(20 / counts.size, 0.04), 0.05, 6)
+    levels = np.concatenate([tails, np.linspace(0.1, 0.9, 9), 1 - tails])
+    starts = np.unique(np.append(0, np.quantile(counts, levels, method="lower") + 1))
+
+    def histogram(values: NDArray) -> NDArray:
+        return np.bincount(np.searchsorted(starts, values, side="right") - 1, minlength=starts.size)
+
+    def replica(delta: NDArray) -> NDArray:
+        rate = weight * (1 + delta[seen])
+        return histogram(random.poisson(rate * (counts.sum() / rate.sum())))
+
+    total = check_integer("replicas", replicas, 20)
+    replicated = np.array([replica(result.draws[i % len(result.draws)]) for i in range(total)])
+    observed, expected = histogram(counts), replicated.mean(axis=0)
+    distance = np.sum(
+        (np.vstack([observed, replicated]) - expected) ** 2 / (replicated.var(axis=0) + 1), axis=1
+    )
+    p_value = float(np.mean(distance[1:] >= distance[0]))
+    misfit = float(np.abs(observed - expected).sum() / (2 * counts.size))
+    fits = p_value >= 0.01
+    message = f"The model reproduces the histogram of the counts (p = {p_value:.2f})."
+    if not fits:
+        message = (
+            f"The model does not fit the histogram of the counts (p < 0.01; {misfit:.1%} of the pixels are in the "
+            "wrong bin), so treat its errors with care. Look for stars, duplicated or merged galaxies, "
+            "or an error in the mask."
+        )
+    edges = np.append(starts, max(counts.max(), starts[-1]) + 1)
+    return PredictiveCheck(edges, observed, replicated, p_value, misfit, fits, message)
+
+
+def _check_match(survey: Survey, result: Reconstruction) -> None:
+    check_survey(survey)
+    if survey.nside != result.nside or (survey.frame and result.frame and survey.frame != result.frame):
+        raise InputError(f"{result!r} does not match {survey!r}: give a result of the same nside and frame.")
+
+
+def seam_ratio(delta: ArrayLike, observed: ArrayLike) -> float:
+    """The variance of log(1 + δ) in the mask over that outside, averaged over maps: 1 if there is no seam."""
+    maps, seen = np.atleast_2d(delta), np.asarray(observed, dtype=bool)
+    if maps.shape[1:] != seen.shape or len(maps) == 0 or seen.all() or not seen.any():
+        raise InputError("a seam needs maps and a mask of one nside, with both observed and masked pixels.")
+    if not maps.min() > -1:
+        raise InputError(
+            "δ reaches -1 or is not finite, so it has no logarithm: give draws of M1 or the posterior."
+        )
+    return float(np.mean([z[~seen].var(dtype=float) / z[seen].var(dtype=float) for z in map(np.log1p, maps)]))
+
+
+def coverage(result: Reconstruction, truth: ArrayLike, level: float = 0.9) -> NDArray[np.bool_]:
+    """Whether each pixel's central interval holds the true δ.
+
+    The posterior's intervals are the quantiles of its draws, placed so that they are unbiased
+    for a finite number. For other methods, or too few draws, they are Gaussian, from `std`.
+    """
+    level, delta = check_number("level", level, 0, 1, strict=True), np.asarray(truth)
+    if result.std is None or delta.shape != result.mean.shape:
+        raise InputError("coverage needs a result with errors, and a true δ of the same nside.")
+    if result.method == "posterior" and (len(result.draws) + 1) * (1 - level) >= 2:
+        low, high = np.quantile(result.draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        return (low <= delta) & (delta <= high)
+    return np.abs(delta - result.mean) <= NormalDist().inv_cdf((1 + level) / 2) * result.std
