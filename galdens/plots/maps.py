@@ -68,7 +68,7 @@ def plot_maps(
 
     rows = math.ceil(len(skies) / check_integer("columns", columns, 1))
     width = COLUMN if columns == 1 and (rows > 1 or zoom) else PAGE
-    height = rows * (width / columns * (0.9 if zoom else 0.48) + 0.22) + 0.5
+    height = rows * (width / columns * (0.9 if zoom else 0.5) + 0.3) + 0.65
     with drawing_on(axes, rows, columns, width=width, height=height) as (figure, grid):
         used, spare = np.split(np.ravel(grid), [len(skies)])
         for ax, (title, values) in zip(used, skies.items(), strict=True):
@@ -110,12 +110,13 @@ def _draw(
     x, y = (-zoom[2] / 2, zoom[2] / 2) if zoom else (2, 1)
     ax.imshow(picture, origin="lower", extent=(-x, x, -y, y), interpolation="nearest")
     if region is not None and 0 < np.mean(region > 0) < 1:
-        inside = np.ma.array((region > 0)[pixels(region)], float, mask=pixels(region) < 0)
+        inside: Any = np.ma.array((region > 0)[pixels(region)], float, mask=pixels(region) < 0)
         if inside.min() < inside.max():
             ax.contour(inside, [0.5], colors="white", linewidths=0.6, origin="lower", extent=(-x, x, -y, y))
     name = "Galactic" if shown_frame(frame) else ""
     if zoom:
-        ax.set_xlabel(f"degrees from {name} ({zoom[0]:g}°, {zoom[1]:g}°)".replace("  ", " "))
+        ax.set_xlabel(f"degrees from {'l, b = ' if name else ''}{zoom[0]:g}°, {zoom[1]:g}°", size="small")
+        ax.locator_params(nbins=4)
         return
     ax.add_patch(Ellipse((0, 0), 4, 2, fill=False, edgecolor="0.3", linewidth=0.5, clip_on=False))
     ax.set_axis_off()
@@ -126,7 +127,7 @@ def _draw_grid(ax: Axes) -> None:
     line: dict[str, Any] = {
         "color": "white",
         "linewidth": 0.3,
-        "alpha": 0.5,
+        "alpha": 0.35,
         "scalex": False,
         "scaley": False,
     }

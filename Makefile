@@ -1,0 +1,39 @@
+# Each target makes .venv if there is none, and installs into it what that target needs.
+PYTHON ?= python3
+SURVEY ?= auto
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: figures test lab notebooks benchmarks accuracy
+
+figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mpz downloads real galaxies
+	$(BIN)/galdens reproduce --survey $(SURVEY) --overwrite -o output/figures
+
+test: $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+lab: $(VENV)/installed-base
+	$(BIN)/jupyter lab notebooks
+
+notebooks: $(VENV)/installed-base  # refresh the outputs stored in notebooks/
+	$(BIN)/python -m galdens.course.refresh
+
+benchmarks: $(VENV)/installed-benchmark
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: $(VENV)/installed-test
+	$(BIN)/python -m benchmarks.accuracy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ $(VENV)/installed-base

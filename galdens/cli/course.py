@@ -1,0 +1,148 @@
+"""`galdens reproduce`, `galdens sweep` and `galdens notebooks`."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from galdens.errors import InputError
+
+REPRODUCTION = "05_2mass_reproduction"
+REPRODUCED = (
+    f"{REPRODUCTION}.ipynb",
+    *(f"figure{number}.{kind}" for number in (1, 2) for kind in ("png", "pdf")),
+    "m1.fits",
+    "m2.fits",
+    "spectra.csv",
+    "claims.md",
+)
+
+
+def add_commands(subparsers: argparse._SubParsersAction) -> None:
+    """Add the commands."""
+    text = "rerun the paper: its two figures, and a test of its claims"
+    reproduce = subparsers.add_parser("reproduce", help=text, description=text)
+    reproduce.add_argument(
+        "--survey",
+        choices=("auto", "mock", "2mpz", "2mass-xsc"),
+        help="auto, the default, takes 2MPZ if it is in the data folder, and otherwise a mock. "
+        "A named survey is downloaded",
+    )
+    reproduce.add_argument("--nside", metavar="N", help="the HEALPix resolution (default: 128)")
+    _add_run_options(reproduce, 2, ("NAME", "VALUE"), "set a parameter of notebook 05; may be repeated")
+    reproduce.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+    reproduce.set_defaults(run=_reproduce)
+
+    text = "run a notebook at every point of a grid of parameters"
+    sweep = subparsers.add_parser("sweep", help=text, description=text)
+    sweep.add_argument("notebook", metavar="NOTEBOOK", help="a notebook's number, such as 04, or a file")
+    _add_run_options(sweep, "+", ("NAME", "VALUE"), "a parameter and its values; may be repeated")
+    sweep.add_argument("--workers", type=int, metavar="N", help="the cores to use (default: all)")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run the points on this Dask cluster")
+    sweep.set_defaults(run=_sweep)
+
+    text = "copy the course's notebooks into a folder, keeping any that are there"
+    notebooks = subparsers.add_parser("notebooks", help=text, description=text)
+    notebooks.add_argument("folder", metavar="FOLDER")
+    notebooks.set_defaults(run=_notebooks)
+
+
+def _add_run_options(parser: argparse.ArgumentParser, count: int | str, names: tuple, text: str) -> None:
+    parser.add_argument(
+        "-p", "--parameter", nargs=count, metavar=names, action="append", default=[], help=text
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where the files go")
+    parser.add_argument(
+        "--timeout", type=int, default=3600, metavar="SECONDS", help="the limit for one cell (default: 3600)"
+    )
+
+
+def _once_each(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in values:
+            raise InputError(f"{name} is given twice: give it once.")
+        values[name] = value
+    return values
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    from galdens._shipped_files import shipped
+    from galdens.course import run_notebook
+    from galdens.course.folders import check_folder
+    from galdens.course.library import read_notebook
+    from galdens.course.parameters import checked, declared
+    from galdens.course.surveys import FALLBACK, resolve_survey
+    from galdens.io.named import is_available, load_survey
+
+    path = shipped("notebooks") / REPRODUCED[0]
+    notebook = read_notebook(path)
+    flags = [(name, value) for name in ("survey", "nside") if (value := getattr(arguments, name)) is not None]
+    given = checked(notebook, _once_each([*flags, *arguments.parameter]))
+    folder = check_folder(arguments.output, REPRODUCED, arguments.overwrite)
+
+    values: dict[str, Any] = {name: each.default for name, each in declared(notebook).items()} | given
+    survey = resolve_survey(values["survey"])
+    if (values["survey"], survey) == ("auto", "mock"):
+        print(FALLBACK, flush=True)
+    elif survey != "mock" and not is_available(survey):
+        load_survey(survey, values["nside"])  # here, and not in the kernel, so that the download shows
+    try:
+        run_notebook(
+            path,
+            given,
+            folder,
+            overwrite=arguments.overwrite,
+            timeout=arguments.timeout,
+            progress_bar=sys.stderr.isatty(),
+        )
+    except RuntimeError as error:
+        print(f"galdens: error: {error}", file=sys.stderr)
+        return 1
+    print((folder / "claims.md").read_text("utf-8"))
+    print(f"Wrote in {folder}: {', '.join(REPRODUCED)}")
+    return 0
+
+
+def _sweep(arguments: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    from galdens.cli.cluster import cluster_executor
+    from galdens.course import sweep
+
+    grid = _once_each((name, values) for name, *values in arguments.parameter)
+    with (
+        cluster_executor(arguments.scheduler) as executor,
+        tqdm(unit="point", disable=None, leave=False) as bar,
+    ):
+
+        def progress(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        table = sweep(
+            arguments.notebook,
+            grid,
+            arguments.output,
+            workers=arguments.workers,
+            executor=executor,
+            timeout=arguments.timeout,
+            progress=progress,
+        )
+    failed = table[table["status"] == "failed"]
+    for folder, failure in zip(failed["folder"], failed["failure"], strict=True):
+        print(f"galdens: {folder} failed: {failure}", file=sys.stderr)
+    print(
+        f"{len(table) - len(failed)} of {len(table)} points are done: see summary.csv in {arguments.output}"
+    )
+    return 1 if len(failed) else 0
+
+
+def _notebooks(arguments: argparse.Namespace) -> None:
+    import shlex
+
+    from galdens.course import copy_notebooks
+
+    for path, written in copy_notebooks(arguments.folder).items():
+        print(f"wrote {path}" if written else f"kept your {path}")
+    print(f"Open them with: jupyter lab {shlex.quote(arguments.folder)}")

@@ -1,0 +1,107 @@
+"""Sliders that redraw a figure in a notebook."""
+
+import html
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ipywidgets
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+
+from galdens.plots.style import to_png
+
+__all__ = ["Explorer", "choice", "slider", "switch"]
+
+
+def _look(label: str) -> dict[str, Any]:
+    return {"description": label, "style": {"description_width": "165px"}, "layout": {"width": "420px"}}
+
+
+def slider(label: str, low: float, high: float, value: float | None = None, *, log: bool = False) -> Any:
+    """A slider from `low` to `high`: over whole numbers if both are, or with `log` over the decades."""
+    options = _look(label) | {"value": low if value is None else value, "continuous_update": False}
+    if log:
+        return ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.1, **options)
+    if isinstance(low, int) and isinstance(high, int):
+        return ipywidgets.IntSlider(min=low, max=high, **options)
+    step = 10.0 ** math.floor(math.log10((high - low) / 15))
+    return ipywidgets.FloatSlider(min=low, max=high, step=step, **options)
+
+
+def choice(label: str, options: Sequence[Any], value: Any = None) -> Any:
+    """A menu."""
+    return ipywidgets.Dropdown(options=options, value=options[0] if value is None else value, **_look(label))
+
+
+def switch(label: str, value: bool = True) -> Any:
+    """A check box."""
+    return ipywidgets.Checkbox(value=value, **_look(label))
+
+
+class Explorer(ipywidgets.VBox):
+    """Controls, above the figure that `draw` makes from their values.
+
+    Unlike `ipywidgets.interact`, it lets an exception through, so that a batch run fails, and it
+    replaces the picture in one step, so that nothing flickers.
+
+    Parameters
+    ----------
+    draw : callable
+        Takes the controls' values as keywords, and returns a figure. Its defaults are their first values.
+    button : bool
+        For slow functions: draw only when Run is pressed.
+    **controls
+        A `slider`, `choice` or `switch` for any of the keywords of `draw`.
+    """
+
+    def __init__(self, draw: Callable[..., Figure], *, button: bool = False, **controls: Any) -> None:
+        self.draw, self.controls = draw, controls
+        self.picture = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
+        self.status = ipywidgets.HTML()
+        self.button = ipywidgets.Button(description="Run", button_style="primary") if button else None
+        self._positions: list[Bbox] = []
+        defaults = inspect.signature(draw).parameters
+        for name, control in controls.items():
+            if name in defaults and defaults[name].default not in (None, inspect.Parameter.empty):
+                control.value = defaults[name].default
+        panel = ipywidgets.HBox(list(controls.values()), layout={"flex_flow": "row wrap"})
+        footer = ipywidgets.HBox([self.button, self.status] if self.button else [self.status])
+        super().__init__([panel, footer, self.picture])
+        if self.button:
+            self.picture.layout.display = "none"
+            self.button.on_click(self.redraw)
+        else:
+            self.redraw()
+            for control in controls.values():
+                control.observe(self.redraw, "value")
+
+    def redraw(self, _: object = None) -> None:
+        """Draw the figure for the controls' present values."""
+        self.status.value = "&nbsp;Working…" if self.button else "&nbsp;"
+        try:
+            self.picture.value = self._render(
+                self.draw(**{name: control.value for name, control in self.controls.items()})
+            )
+        except Exception as error:
+            self.picture.layout.display = "none"  # it shows other values than the controls do
+            self.status.value = f"&nbsp;<b>{type(error).__name__}:</b> {html.escape(str(error))}"
+            raise
+        self.picture.layout.display = None
+        self.status.value = "&nbsp;"
+
+    def _render(self, figure: Figure) -> bytes:
+        """Keep the first figure's layout: the panels hold still, and drawing takes half the time."""
+        if self.button is None and len(self._positions) == len(figure.axes):
+            figure.set_layout_engine("none")
+            for ax, position in zip(figure.axes, self._positions, strict=True):
+                ax.set_position(position)
+        png = to_png(figure)
+        self._positions = [ax.get_position(original=True).frozen() for ax in figure.axes]
+        return png
+
+    def __repr__(self) -> str:
+        """What a reader without a kernel sees."""
+        labels = "".join(f"\n  · {control.description}" for control in self.controls.values())
+        return f"Run this notebook in JupyterLab for a live figure, with these controls:{labels}"
