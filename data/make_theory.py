@@ -52,7 +52,7 @@ class Universe:
         self.growth_rate = np.interp(REDSHIFTS, nodes[::-1], growth_rate[::-1])
 
     def exact(self, ell: int, weights: NDArray, bias: float) -> float:
-        """C_ℓ = (2/π) ∫ k² dk [∫ dz n(z) √P(k, z) (b j_ℓ - f j_ℓ'')(kχ)]², with linear redshift distortions."""
+        """C_ℓ = (2/π) ∫ k² dk [∫ dz n(z) √P(k, z) (b j_ℓ - f j_ℓ'')(kχ)]²; f is the growth rate."""
         k = np.geomspace((ell + 0.5) / 6000, max(1.0, ell / 30), 600)
         x = np.outer(self.distance, k)
         nodes = np.concatenate([np.geomspace(1e-5, 2, 3000), np.arange(2.05, x.max() + 1, 0.05)])

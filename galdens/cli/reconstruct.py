@@ -111,6 +111,8 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
     from galdens.io.checkpoint import CheckpointFile
+    from galdens.io.formats import stated_nside
+    from galdens.io.limits import MAX_NSIDE
     from galdens.memory import check_memory
     from galdens.methods.registry import METHODS
 
@@ -126,17 +128,21 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
         keywords["workers"] = check_integer("--workers", arguments.workers, 1)
     if arguments.checkpoint is not None:
         keywords["checkpoint"] = CheckpointFile(arguments.checkpoint)
-    if arguments.nside is not None:
-        check_memory(arguments.method, check_integer("--nside", arguments.nside, 1, 2**29))
+    nside = stated_nside(arguments.input, arguments.hdu) if arguments.nside is None else arguments.nside
+    if nside is not None and 0 < nside <= MAX_NSIDE:  # the reader explains any other
+        check_memory(arguments.method, nside)
 
     with ExitStack() as stack:
         if executor := stack.enter_context(cluster_executor(arguments.scheduler)):
             keywords["executor"] = executor
         survey = _read(arguments)
-        bar = stack.enter_context(tqdm(desc=arguments.method, unit="step", delay=0.5))
+        interval = 0.1 if sys.stderr.isatty() else 30  # a batch job's log needs few updates
+        # The delay holds the bar back until the first step, clear of any complaint about a parameter.
+        bar = stack.enter_context(tqdm(desc=arguments.method, unit="step", delay=1e-3, miniters=1))
 
         def progress(done: int, total: int) -> None:
             bar.total = total
+            bar.mininterval = interval if 0 < bar.n < done < total else 0
             bar.update(done - bar.n)
 
         result = method(survey, progress=progress, **keywords)

@@ -40,9 +40,11 @@ _NAMES = {
 _BRACKETED = re.compile(r"(.+?)\s*(?:[(\[{](.*)[)\]}]|/\s*(\w+))\s*")
 _SUFFIXED = re.compile(r"(.+?)(deg|degrees?|rad|radians?|hms|dms|hours?|hrs?)?")
 _NULLS = {"", "nan", "null", "none", "na", "nd", "n", "inf", "masked", "missing", "unknown"}
+SPREADSHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+_TYPOGRAPHY = str.maketrans(",．−–－＋\xa0", "..---+ ")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?")
 _SEXAGESIMAL = re.compile(
-    r"""([+-]?) \s* (\d+ (?: \.\d* (?=\s*[hd°º]$) )?) \s* ([:hd°º\ufffd ]) \s*  # only the last part has decimals
+    r"""([+-]?) \s* (\d+ (?: \.\d* (?=\s*[hd°º]$) )?) \s* ([:hd°º\ufffd ]) \s*  # decimals come last
     (?: ([0-5]?\d (?: \.\d* (?=\s*[m'′’]?$) )?)
         (?: \s* [:m'′’\ufffd ] \s* (?: ([0-5]?\d(?:\.\d*)? | 60(?:\.0*)?) \s* [s"″”'\ufffd]? )? )? )?""",
     re.VERBOSE,
@@ -58,7 +60,9 @@ class Angle(NamedTuple):
 
 def parse_angle(text: str) -> Angle | None:
     """The angle in a field, with NaN for the many spellings of a null, or None if it is no angle."""
-    text = text.strip().lower().replace(",", ".").replace("−", "-").replace("–", "-").replace("\xa0", " ")
+    if re.match(SPREADSHEET_ERROR, text):
+        return Angle(math.nan)
+    text = text.strip().lower().translate(_TYPOGRAPHY)
     text = text.removeprefix("=").removeprefix("'")  # how spreadsheets protect text
     text = text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text.removesuffix("'")
     if _NUMBER.fullmatch(text):

@@ -19,7 +19,7 @@ _FINEST_EDGE = 1024  # a footprint's edge is traced no finer than this, its mask
 class Binned(NamedTuple):
     """RING maps of the galaxies kept, of the completeness, and of the galaxies that the footprint hides."""
 
-    counts: NDArray[np.float64]
+    counts: NDArray
     completeness: NDArray[np.float64]
     hidden: NDArray[np.float64]
 

@@ -1,6 +1,7 @@
 """The positions of a catalogue's galaxies, as blocks of unit vectors."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -32,7 +33,7 @@ def find_positions(names: Sequence[str], columns: Sequence[str] | None) -> Seque
 
 
 class Catalogue:
-    """The position columns of a table: those named by `columns`, else those in `frame`, else the first pair."""
+    """A table's position columns: those named by `columns`, else those in `frame`, else the first pair."""
 
     def __init__(
         self, table: Table, frame: str | None, columns: Sequence[str] | None, unit: str | None
@@ -48,11 +49,11 @@ class Catalogue:
             self.columns = angles.position_columns(table.names, self.frame or "", table.label)
         else:
             raise InputError(
-                f"{table.label} is no HEALPix map, and has no position such as ra, dec or glon, glat among its "
-                f"columns {listing(table.names)}: name the two with --columns LON LAT."
+                f"{table.label} is no HEALPix map, and has no position such as ra, dec or glon, glat "
+                f"among its columns {listing(table.names)}: name the two with --columns LON LAT."
             )
-        old = f"{table.equinox if self.frame == 'equatorial' and '2000' not in self.names[0] else ''} {self.names}"
-        if "1950" in old or "FK4" in old.upper():
+        undated = self.frame == "equatorial" and not re.search("(?i)2000|icrs", self.names[0])
+        if re.search("(?i)1950|FK4", " ".join([*self.names, table.equinox if undated else ""])):
             raise InputError(f"{table.label} has B1950 (FK4) positions: convert them to J2000 or ICRS.")
         self.chosen_unit = unit
         self.units = self._units(unit)
@@ -94,8 +95,8 @@ class Catalogue:
         self._check_unit(low, high)
         if self.unplaced:
             _warn(
-                f"{self.unplaced:,} of the {placed + self.unplaced:,} rows of {self.table.label} have no position and "
-                f"were dropped (the first is {self.table.row_word} {first_unplaced})."
+                f"{self.unplaced:,} of the {placed + self.unplaced:,} rows of {self.table.label} "
+                f"have no position and were dropped (the first is {self.table.row_word} {first_unplaced})."
             )
         self._check_other_columns()
 
@@ -112,9 +113,7 @@ class Catalogue:
                 )
             units.append(option or unit or "")
             if unit and option and unit != option:
-                _warn(
-                    f"{self.table.label} says that {name!r} is in {unit}; it is read in {option}, as --unit asks."
-                )
+                _warn(f"{self.table.label} gives {name!r} in {unit}; it is read in {option}, as --unit asks.")
         return [unit or ("rad" if "rad" in units else "") for unit in units]
 
     def _blocks(self) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
@@ -132,13 +131,14 @@ class Catalogue:
             degrees = np.stack([longitude, latitude])
             for flag in arrays[2:]:
                 degrees[:, np.isin(np.char.lower(flag.astype(str)), ["true", "t", "1", "1.0"])] = np.nan
-            # A word beside a null, such as "Total", is a row with no position. Beside anything else it is a fault.
+            # A word beside a null, such as "Total", is a row with no position. Otherwise it is a fault.
             for axis, bad in enumerate(
                 [bad_longitude & (bad_latitude | ~np.isnan(latitude)), bad_latitude & ~np.isnan(longitude)]
             ):
                 if bad.any():
+                    text = str(arrays[axis][bad][0])[:40]
                     raise InputError(
-                        f"{self._where(numbers[bad][0])} has {str(arrays[axis][bad][0])[:40]!r} as {self.names[axis]!r}, "
+                        f"{self._where(numbers[bad][0])} has {text!r} as {self.names[axis]!r}, "
                         "which is no angle: correct it, or leave it empty."
                     )
             yield numbers, degrees
@@ -217,8 +217,8 @@ class Catalogue:
             cosine = (own * rotate_vectors(expected, "equatorial", "galactic")).sum(axis=1)
             if (cosine < math.cos(math.radians(1))).mean() > 0.5:
                 _warn(
-                    f"{listing(self.names)} of {table.label} were read as Galactic coordinates, but disagree with "
-                    f"{listing(other.names)}: if they are something else, choose the position with --columns."
+                    f"{listing(self.names)} of {table.label} were read as Galactic coordinates, "
+                    f"but disagree with {listing(other.names)}: choose the position with --columns."
                 )
 
     def _where(self, number: int) -> str:

@@ -25,10 +25,11 @@ def check_not_inverted(binned: Binned) -> None:
         return
     if share == 0:
         raise InputError(
-            "nothing is observed: no pixel with data lies wholly inside the mask. It may be inverted (it must be 1 "
-            "where the survey has data), or too patchy for the count map's pixels."
+            "nothing is observed: no pixel with data lies wholly inside the mask. It may be inverted "
+            "(it must be 1 where the survey has data), or too patchy for the count map's pixels."
         )
-    inverted = kept < 0.05 * hidden and kept / share < 0.02 * hidden / (1 - share + 1e-12)
+    barren = binned.completeness[binned.counts > 0].sum() < 0.2 * binned.completeness.sum()
+    inverted = barren and kept < 0.05 * hidden and kept * (1 - share) < 0.02 * hidden * share
     if not inverted and share < 0.5:
         masked = binned.completeness == 0
         density = (kept + hidden) / masked.size
@@ -37,8 +38,8 @@ def check_not_inverted(binned: Binned) -> None:
     if inverted:
         found = "no galaxies" if kept == 0 else f"only {kept:,.0f} galaxies, and empty regions"
         raise InputError(
-            f"the mask seems inverted: it hides {hidden:,.0f} galaxies, and the sky that it calls observed has "
-            f"{found}. It must be 1 where the survey has data and 0 elsewhere; check the frames too."
+            f"the mask seems inverted: it hides {hidden:,.0f} galaxies, and the sky that it calls observed "
+            f"has {found}. It must be 1 where the survey has data and 0 elsewhere; check the frames too."
         )
 
 
@@ -48,9 +49,9 @@ def warn_of_empty_sky(survey: Survey, *, masked: bool) -> None:
     if share == 0:
         return
     remedy = (
-        "the counts do not fit the mask. Check that it covers the gaps, and the frames (--frame, --mask-frame)."
+        "the counts do not fit the mask. Check its coverage, and the frames (--frame, --mask-frame)."
         if masked
-        else "a mask seems to be missing. Give one with --mask, or cut the Galactic plane with --latitude-cut."
+        else "a mask seems to be missing. Give one with --mask, or cut the plane with --latitude-cut."
     )
     message = f"large empty regions cover at least {share:.0%} of the sky taken as observed: {remedy}"
     warnings.warn(message, DataWarning, stacklevel=3)
@@ -65,7 +66,8 @@ def warn_of_hot_pixels(survey: Survey) -> None:
             break
     else:
         return
-    vectors, places = grid(nside).pix2vec(hot), []
+    vectors = grid(nside).pix2vec(hot)
+    places: list[str] = []
     left = np.ones(hot.size, bool)
     while left.any() and len(places) < 5:  # name each place once, by its worst pixel
         worst = left.argmax()
@@ -77,7 +79,7 @@ def warn_of_hot_pixels(survey: Survey) -> None:
         left &= vectors @ vectors[worst] < math.cos(math.radians(5))
     warnings.warn(
         f"far more counts than clustering can explain lie in {hot.size} of the pixels at nside {nside}: in "
-        f"{survey.frame or 'the input'} coordinates, {'; '.join(places)}{'; and others' if left.any() else ''}. "
+        f"{survey.frame or 'the input'} coordinates, {'; '.join(places)}{'; …' * bool(left.any())}. "
         "If they are stars, a Magellanic Cloud or artefacts, mask them.",
         DataWarning,
         stacklevel=3,

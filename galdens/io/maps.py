@@ -107,7 +107,7 @@ def map_from_array(
 ) -> SkyMap:
     """A full-sky map from an array. It is taken as RING, healpy's default, unless it looks NESTED."""
     blanks_as_nan(array[:1] if isinstance(array, np.ndarray) and array.ndim else array, label)
-    values = np.ma.asarray(array)
+    values: NDArray = np.ma.asarray(array)
     nside = _check_nside(label, nside_of(values, label))
     if ordering is None and _looks_nested(values, nside):
         raise InputError(
@@ -213,8 +213,8 @@ def _frame(table: FitsTable, role: Role, given: str | None) -> str | None:
     stated = frame_named(card)
     if stated and given not in (None, stated):
         raise InputError(
-            f"{table.path} is {stated} (COORDSYS = {card}), not {given}: {role.prefix}frame describes a map and "
-            "does not rotate it. Drop the option, or correct the header."
+            f"{table.path} is {stated} (COORDSYS = {card}), not {given}: {role.prefix}frame describes a map "
+            "and does not rotate it. Drop the option, or correct the header."
         )
     if not stated and not given and card not in ("", "UNKNOWN", "NONE"):
         raise InputError(

@@ -9,6 +9,6 @@ def summarise(survey: Survey, hidden: float, unplaced: int = 0) -> tuple[str, st
     dropped = f"{unplaced:,} dropped for want of a position, " if unplaced else ""
     return (
         f"Galaxies: {kept + hidden + unplaced:,.0f} read, {dropped}{hidden:,.0f} masked, {kept:,} kept",
-        f"Survey: nside {survey.nside}, {survey.frame or 'unknown'} frame, sky fraction {survey.sky_fraction:.3f}, "
-        f"mean count {survey.mean_count:.4g} a pixel",
+        f"Survey: nside {survey.nside}, {survey.frame or 'unknown'} frame, "
+        f"sky fraction {survey.sky_fraction:.3f}, mean count {survey.mean_count:.4g} a pixel",
     )

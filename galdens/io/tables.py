@@ -144,7 +144,9 @@ def from_votable(path: Path) -> Table:
             if others:
                 raise several
             arrays = [table.array[table.array.dtype.names[column]] for column in columns]
-        yield [np.where(array.mask, None, array.data.astype(object)) for array in arrays]
+        yield [
+            np.where(array.mask, "" if array.dtype.kind in "OSU" else np.nan, array.data) for array in arrays
+        ]
 
     names = [field.get("name") or field.get("ID") or "" for field in fields]
     units = [field.get("unit", "") for field in fields]

@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import IO
 
 from galdens.errors import InputError
-from galdens.io.angles import parse_angle, unit_named
+from galdens.io.angles import SPREADSHEET_ERROR, parse_angle, unit_named
 from galdens.io.files import open_bytes, peek
 from galdens.io.tables import astropy_units
 
 BLANKS = " "  # as a delimiter: any run of blanks and tabs
-COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|\\(?!N))")
+COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(#|%|//|\\(?!N))")
 RULE = re.compile(r"(?=.*(---|===))[-=+|:\s,;]+$")
 _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 _MARKS = {
@@ -54,7 +54,7 @@ class Layout:
 
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
-    """A text file, with any kind of line end. Digits are alike in all 8-bit code pages, so none is asked for."""
+    """A text file, with any line ends. Digits are alike in all 8-bit code pages, so none is asked for."""
     with open_bytes(path) as stream:
         start = peek(stream, 2**16)
         encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
@@ -62,7 +62,7 @@ def open_text(path: Path) -> Iterator[IO[str]]:
             encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         if encoding is None:
             encoding = "cp1252" if "\ufffd" in start.decode("utf-8", "replace")[:-1] else "utf-8"
-        if re.search("[\0-\x08]", start.decode(encoding, "replace")[:4096]):
+        if len(re.findall("[\0-\x08]", start.decode(encoding, "replace"))) > len(start) / 100:
             raise InputError(
                 f"{path} is corrupt, or of an unknown kind: give HEALPix FITS, .npy, or a catalogue as "
                 "FITS, CSV, text, ECSV, VOTable or Parquet."
@@ -84,7 +84,7 @@ def find_layout(path: Path, positions: Callable[[Sequence[str]], Sequence[int]])
         return [layout.split(lines[number]) for number in [n for n in content if n >= layout.skip][:50]]
 
     def merit(layout: Layout) -> tuple[float, bool, int]:
-        """Prose may mention ra and dec too. The header is the line that the rows fit, and the nearest to them."""
+        """Prose may mention ra and dec too. The header is the last line that the rows fit."""
         columns, rows = positions(layout.names), following(layout)
         good = [
             layout.fits(row) and all(parse_angle(_field(row, column)) for column in columns) for row in rows
@@ -125,7 +125,7 @@ def _has_content(line: str) -> bool:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == BLANKS:
-        line = line.replace("\t", " ").strip()
+        line = " ".join(line.split())
     return next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True), [])
 
 
@@ -186,7 +186,7 @@ def _with_units(
 def _without_header(
     lines: Sequence[str], content: Sequence[int], positions: Callable[[Sequence[str]], Sequence[int]]
 ) -> Layout:
-    """Columns named col1, col2, … if the user chose among those; else the likeliest names, for the message."""
+    """Columns named col1, col2, … if the user chose among those; else the likeliest names, to report."""
     for number in content[:100]:
         for delimiter in _DELIMITERS:
             row = _split(lines[number], delimiter)

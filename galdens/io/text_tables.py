@@ -129,7 +129,7 @@ def _mended(
     width, first, last = len(layout.names), min(columns), max(columns)
     angles = [parse_angle(field) is not None for field in fields]
     if len(fields) < width and not any(
-        angle and field.strip() for angle, field in zip(angles, fields, strict=True)
+        angle and re.search(r"\d", field) for angle, field in zip(angles, fields, strict=True)
     ):
         return [""] * width  # a remark, counted as a row with no position
     if len(fields) < width and not line.endswith("\n"):
@@ -154,6 +154,6 @@ def _mended(
     if layout.delimiter != BLANKS and len(fields) < width and last < len(fields) and first == 0:
         return fields  # empty cells at the end are left out
     raise InputError(
-        f"{path} has {len(fields)} fields on line {number}, and {width} in its header: quote the values that hold "
-        "the delimiter, and mark the missing ones."
+        f"{path} has {len(fields)} fields on line {number}, and {width} in its header: "
+        "quote the values that hold the delimiter, and mark the missing ones."
     )

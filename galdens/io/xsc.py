@@ -89,14 +89,15 @@ def load_xsc(nside: int, files: Sequence[str | os.PathLike[str]] | None = None, 
         with suppress(InputError), atomic_path(cache, overwrite=True) as temporary:  # it may be read-only
             np.savez(temporary, allow_pickle=False, **selection)
     if (rows := int(selection["rows"])) != _ROWS:
-        message = f"the XSC files hold {rows:,} sources, and the archive's hold {_ROWS:,}: check that they are whole."
+        message = f"the XSC files hold {rows:,} sources, not {_ROWS:,}: check that they are whole."
         warnings.warn(message, DataWarning, stacklevel=3)
 
     footprint = Footprint("galactic", Mask(extinction <= cuts.max_extinction, "galactic"))
     counts = np.bincount(parents(selection["pixels"], fine, nside), minlength=12 * nside**2)
     survey = Survey(counts, footprint.completeness(nside, whole_pixels=False), "galactic", name="2MASS XSC")
     bright, faint = cuts.magnitude_range
-    note = f"2MASS XSC: {rows:,} sources, cut to {bright:g} < K20 - A_K < {faint:g}; A_K > {cuts.max_extinction:g} masked"
+    note = f"2MASS XSC: {rows:,} sources, cut to {bright:g} < K20 - A_K < {faint:g}"
+    note += f"; the sky with A_K > {cuts.max_extinction:g} is masked"
     return replace(survey, notes=(note, *summarise(survey, selection["passed"] - survey.counts.sum())))
 
 

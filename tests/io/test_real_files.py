@@ -1,0 +1,81 @@
+import healpy as hp
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+from galdens import DataWarning, load_survey, read_survey
+from galdens.io import checks
+
+MAP = "2mpz_z0.01-0.1_occupancy_n512_equ.fits.gz"
+MASK = "2mpz_wisc_mask_v3_n256_gal.fits"
+
+
+def test_2mpz(real_file):
+    real_file(MAP), real_file(MASK)
+    survey = load_survey("2mpz")
+    assert (survey.name, survey.frame, survey.nside) == ("2MPZ", "equatorial", 128)
+    checks.warn_of_hot_pixels(survey)  # a warning fails the test
+    checks.warn_of_empty_sky(survey, masked=True)
+    assert 370_000 < survey.counts.sum() < 380_000 and 0.67 < survey.sky_fraction < 0.683
+    for cluster in ((194.95, 27.98), (202.0, -31.5), (241.3, 17.75)):  # Coma, Shapley and Hercules
+        disc = hp.query_disc(128, hp.ang2vec(*cluster, lonlat=True), np.radians(1))
+        assert np.nanmean(survey.overdensity[disc]) > 1
+
+
+def test_2mpz_with_its_frames_unstated_or_its_mask_inverted(real_file, refused):
+    with pytest.warns(DataWarning, match="do not fit the mask"):
+        read_survey(real_file(MAP), real_file(MASK), 32)
+    inverse = 1 - hp.read_map(real_file(MASK))
+    refused("inverted", read_survey, real_file("2mrs.csv.gz"), inverse, 32, mask_frame="galactic")
+
+
+@pytest.mark.parametrize("nside", [16, 64, 128])
+def test_2mrs(real_file, nside):
+    galaxies = pd.read_csv(real_file("2mrs.csv.gz")).query("abs(glat) >= 8")
+    survey = read_survey(real_file("2mrs.csv.gz"), nside=nside, latitude_cut=8)
+    pixels = hp.ang2pix(nside, galaxies.glon.to_numpy(), galaxies.glat.to_numpy(), lonlat=True)
+    expected = np.bincount(pixels, minlength=12 * nside**2)
+    assert np.abs(survey.counts - expected).sum() <= 4  # a galaxy may lie on a pixel's border
+    assert survey.sky_fraction == pytest.approx(1 - np.sin(np.radians(8)), abs=1e-3)
+
+
+def test_2mrs_without_a_mask(real_file):
+    with pytest.warns(DataWarning, match="mask seems to be missing"):
+        assert read_survey(real_file("2mrs.csv.gz"), nside=64).counts.sum() == 42_724
+
+
+def test_the_planck_mask(real_file):
+    path = real_file("planck_galplane_mask_n128_equ.fits")
+    mask = hp.read_map(path)
+    counts = np.random.default_rng(0).poisson(5 * mask)
+    assert_allclose(read_survey(counts, path).completeness, mask, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Error validating header")
+def test_nested_star_counts_with_a_stray_byte(real_file):
+    path = real_file("2mass_psc_starcounts_n64_nested_int32.fits")
+    survey = read_survey(path)
+    assert survey.frame == "equatorial" and survey.counts.sum() == 470_992_970
+    assert_array_equal(survey.counts, hp.read_map(path))
+
+
+def test_a_partial_gamma_ray_map(real_file):
+    path = real_file("gadf_explicit_nested_partial.fits")
+    survey, table = read_survey(path), fits.getdata(path)
+    assert (survey.frame, survey.observed.sum(), survey.counts.sum()) == ("galactic", 91, 131)
+    assert_array_equal(survey.counts[hp.nest2ring(32, table["PIX"])], table["CHANNEL0"])
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("wmap_W_iqu_masked_n32.fits", {}, "I_STOKES.*--column"),
+        ("wmap_W_iqu_masked_n32.fits", {"column": "I_STOKES"}, "overdensity or weighted"),
+        ("sfd_ebv_n64_gal.fits", {}, "fractional"),
+        ("2mpz_clgg_z0-0.24_bianchini.dat", {"nside": 8}, "no position"),
+    ],
+)
+def test_files_that_are_not_counts(real_file, refused, name, options, message):
+    refused(message, read_survey, real_file(name), **options)

@@ -1,0 +1,183 @@
+import socket
+import sys
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+import galdens
+from galdens.cli import main, reconstruct
+from galdens.methods.registry import METHODS
+
+COUNTS = np.random.default_rng(0).poisson(20, 12 * 4**2)
+QUICK = "reconstruct in.fits -o out.fits --workers 1 -p rounds 2 -p imputations 2"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds in.fits, and return its code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("in.fits", COUNTS, coord="G", dtype=np.int32)
+
+    def run(line, *more):
+        return main([*line.split(), *map(str, more)]), *capsys.readouterr()
+
+    return run
+
+
+def test_the_command_gives_what_the_function_does(run):
+    code, output, errors = run(f"{QUICK} --seed 3 -p prior_weight 1e-3 -p lmax none -p log-mean -1e-2 --plot")
+    assert code == 0 and f"{COUNTS.sum():,} read" in output and "100%" in errors
+    options = {"rounds": 2, "imputations": 2, "prior_weight": 1e-3, "log_mean": -0.01, "workers": 1}
+    expected = galdens.augment(galdens.read_survey("in.fits"), rng=3, **options)
+    result = galdens.read_result("out.fits")
+    assert_array_equal(result.mean, expected.mean)
+    assert (result.frame, result.parameters["seed"]) == ("galactic", 3)
+    with open("out.png", "rb") as figure:
+        assert figure.read(4) == b"\x89PNG"
+
+
+def test_false_is_false_and_a_seed_is_always_accepted(run):
+    assert run("reconstruct in.fits -o out.fits --method sparse --seed 1 -p limit_variance false")[0] == 0
+    assert galdens.read_result("out.fits").parameters["limit_variance"] is False
+    assert set(reconstruct._METHODS) == set(METHODS)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("reconstruct absent.fits -o out.fits", "does not exist"),
+        ("reconstruct in.fits", "required"),
+        ("reconstruct in.fits -o absent/out.fits", "folder does not exist"),
+        ("reconstruct in.fits -o in.fits --overwrite", "same file"),
+        ("reconstruct in.fits -o out.fits --method wiener --checkpoint state", "cannot use --checkpoint"),
+        ("reconstruct in.fits -o out.fits --method sparse -p limit_variance no", "true or false"),
+        (f"{QUICK} -p round 3", "choose from rounds"),
+        (f"{QUICK} -p rng 3", "--seed"),
+        (f"{QUICK} -p step fast", "step"),
+        (f"{QUICK} --seed -1", "--seed"),
+        (f"{QUICK} --nside 8", "--nside"),
+        (f"{QUICK} --nside 99999999999", "--nside"),
+        (f"{QUICK} --plot out.doc", ".png"),
+        (f"{QUICK} --checkpoint in.fits", "same file"),
+    ],
+)
+def test_bad_input_is_one_line_and_leaves_nothing(run, tmp_path, line, message):
+    code, _, errors = run(line)
+    assert code == 2 and message in errors and len(errors.splitlines()) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["in.fits"]
+
+
+def test_existing_output_is_refused_before_the_run(run, tmp_path):
+    (tmp_path / "out.fits").write_text("earlier")
+    code, output, errors = run(QUICK)
+    assert (code, output) == (2, "") and "--overwrite" in errors
+    assert run(f"{QUICK} --overwrite")[0] == 0
+
+
+def test_ctrl_c_and_resuming(run, tmp_path, monkeypatch):
+    from galdens.io.checkpoint import CheckpointFile
+
+    def save_and_stop(self, state, save=CheckpointFile.save):
+        save(self, state)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(CheckpointFile, "save", save_and_stop)
+        assert run(f"{QUICK} --seed 1 --checkpoint state")[0] == 130
+    assert {path.name for path in tmp_path.iterdir()} == {"in.fits", "state"}
+    assert run(f"{QUICK} --seed 1 --checkpoint state")[0] == run(f"{QUICK} --seed 1 -o whole.fits")[0] == 0
+    assert_allclose(hp.read_map("out.fits"), hp.read_map("whole.fits"), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("default::galdens.DataWarning")
+def test_inspect(run, tmp_path):
+    (tmp_path / "a.csv").write_text("ra,dec\n10,20\n200,-30\n,\n15,\n")
+    code, output, errors = run("inspect a.csv --nside 2")
+    assert code == 0 and "3 read, 1 dropped" in output and "nside 2, equatorial" in output
+    assert errors.startswith("galdens: warning: 1 of the 3 rows") and len(errors.splitlines()) == 1
+    assert run("inspect a.csv --nside 2")[0] == run("inspect a.csv --nside 2 --no-plot")[0] == 0
+    assert {path.name for path in tmp_path.glob("*.png")} == {"a_counts.png", "a_counts_2.png"}
+
+
+def test_a_dask_scheduler(run):
+    distributed = pytest.importorskip("distributed")
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
+        assert run(f"{QUICK} --seed 1 --scheduler", cluster.scheduler_address)[0] == 0
+        assert cluster.scheduler.n_tasks > 0
+    assert run(f"{QUICK} --seed 1 -o local.fits")[0] == 0
+    assert_allclose(hp.read_map("out.fits"), hp.read_map("local.fits"), atol=1e-6)
+
+
+def test_a_scheduler_that_is_not_there(run, monkeypatch):
+    pytest.importorskip("distributed")
+    from galdens.cli.cluster import cluster_executor
+
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with (
+            pytest.raises(galdens.InputError, match="no Dask scheduler"),
+            cluster_executor(address, timeout=0.2),
+        ):
+            pass
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert "needs Dask" in run(f"{QUICK} --scheduler {address}")[2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory with RLIMIT_AS")
+def test_absurd_headers_are_refused_under_a_memory_cap(tmp_path, run_python):
+    import gzip
+
+    def claim(name, **cards):
+        header = fits.BinTableHDU.from_columns([fits.Column("PIXEL", "K"), fits.Column("T", "D")]).header
+        header.update({"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NAXIS2": 1} | cards)
+        content = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode() + bytes(2880)
+        (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith(".gz") else content)
+
+    claim("rows.fits", NSIDE=8192, NAXIS2=12 * 8192**2)
+    claim("rows.fits.gz", NSIDE=2**20, NAXIS2=12 * 2**40)
+    claim("nside.fits", NSIDE=2**29)
+    claim("run.fits", NSIDE=4096)
+    with open(tmp_path / "shape.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (12 * 2**40,)}
+        )
+    code = (
+        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)\n"
+        "from galdens.cli import main\n"
+        "print(*(main(['reconstruct', path, '-o', path + '.out']) for path in sys.argv[1:]))"
+    )
+    finished = run_python(code, *tmp_path.iterdir())
+    assert finished.stdout.split() == ["2"] * 5
+    assert ["--nside" in line and "fit in memory" not in line for line in finished.stderr.splitlines()] == [
+        True
+    ] * 5
+
+
+def test_help_loads_no_large_library(run_python):
+    code = "import sys, galdens.cli\ntry: galdens.cli.main(['--version'])\nfinally: print(*sys.modules)"
+    words = run_python(code).stdout.split()
+    assert words[:2] == ["galdens", galdens.__version__]
+    assert not {"numpy", "astropy", "matplotlib", "papermill"} & set(words)
+
+
+@pytest.mark.filterwarnings("ignore::galdens.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "method",
+    [
+        "augment -p imputations 2 -p rounds 3",
+        "posterior -p chains 2 -p warmup 20 -p samples 10 -p draws 4",
+        "sparse",
+        "wiener",
+    ],
+)
+def test_virgo_and_perseus_stand_out_in_2mrs(run, real_file, method):
+    line = f"reconstruct --nside 32 --latitude-cut 8 --seed 0 --workers 1 -o out.fits --method {method}"
+    assert run(line, real_file("2mrs.csv.gz"))[0] == 0
+    mean = galdens.read_result("out.fits").mean
+    for cluster in ((283.8, 74.5), (150.6, -13.3)):
+        assert mean[hp.ang2pix(32, *cluster, lonlat=True)] > np.quantile(mean, 0.99)
