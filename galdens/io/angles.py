@@ -87,7 +87,9 @@ def split_name(name: str) -> tuple[str, str]:
     unit = ""
     if match := _BRACKETED.fullmatch(name):
         name, unit = match[1], match[2] or match[3] or ""
-    match = _SUFFIXED.fullmatch(plain(re.sub(r"^\w{2,}\.(?=[a-zA-Z])|^\w\.(?=\w\w)", "", name.strip())))
+    match = _SUFFIXED.fullmatch(
+        plain(re.sub(r"(?i)^\w{2,}\.(?!deg|rad)(?=[a-z])|^\w\.(?=\w\w)", "", name.strip()))
+    )
     return (match[1], unit or match[2] or "") if match else ("", unit)
 
 

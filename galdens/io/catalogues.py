@@ -146,6 +146,8 @@ class Catalogue:
     def _degrees(self, values: NDArray, axis: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """One column in degrees, and which of its fields are not angles."""
         unit, bad = self.units[axis] or "deg", np.zeros(len(values), bool)
+        if values.dtype.kind not in "iufOSU":
+            raise InputError(f"{self.names[axis]!r} of {self.table.label} holds no angles: see --columns.")
         with suppress(ValueError, TypeError):
             degrees = values.astype(float) * angles.DEGREES[unit]
             self._seen[axis].add(unit)

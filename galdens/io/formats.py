@@ -1,7 +1,6 @@
 """What kind of input a file is, judged by its content."""
 
 import os
-from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -10,10 +9,10 @@ from galdens.errors import InputError
 from galdens.io import maps, tables
 from galdens.io.files import existing_file, open_bytes, reading
 from galdens.io.fits_tables import FitsTable, fits_tables
+from galdens.io.text_layout import Positions
 from galdens.io.text_tables import from_text
 
 Source = str | os.PathLike[str] | ArrayLike
-Positions = Callable[[Sequence[str]], Sequence[int]]
 _FITS = b"SIMPLE  ="
 
 

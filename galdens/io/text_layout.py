@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from galdens.io.angles import SPREADSHEET_ERROR, parse_angle, unit_named
 from galdens.io.files import open_bytes, peek
 from galdens.io.tables import astropy_units
 
+Positions = Callable[[Sequence[str]], Sequence[int]]
 BLANKS = " "  # as a delimiter: any run of blanks and tabs
 COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(#|%|//|\\(?!N))")
 RULE = re.compile(r"(?=.*(---|===))[-=+|:\s,;]+$")
@@ -27,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_PROSE = re.compile(r"\s(and|are|is|of|in|the|with|for)\s")
 _SAMPLE = 2**20  # characters in which the header is sought
 
 
@@ -43,7 +46,9 @@ class Layout:
     def split(self, line: str) -> list[str]:
         """The fields of one line."""
         if self.edges:
-            return [line[start:end].strip(" |\n") for start, end in pairwise(self.edges)]
+            if any(line[edge : edge + 1].strip(" |\n") for edge in self.edges if edge >= 0):
+                return []  # out of line
+            return [line[start + 1 : end].strip() for start, end in pairwise(self.edges)]
         return _split(line, self.delimiter)
 
     def fits(self, fields: Sequence[str]) -> bool:
@@ -70,7 +75,7 @@ def open_text(path: Path) -> Iterator[IO[str]]:
         yield io.TextIOWrapper(stream, encoding, errors="replace")
 
 
-def find_layout(path: Path, positions: Callable[[Sequence[str]], Sequence[int]]) -> Layout:
+def find_layout(path: Path, positions: Positions) -> Layout:
     """The layout of a file. `positions(names)` gives the position columns, or none if this is no header."""
     with open_text(path) as text:
         lines = text.read(_SAMPLE).split("\n")
@@ -80,43 +85,86 @@ def find_layout(path: Path, positions: Callable[[Sequence[str]], Sequence[int]])
     if not content:
         raise InputError(f"{path} has no rows: export the catalogue again.")
 
-    def following(layout: Layout) -> list[list[str]]:
-        return [layout.split(lines[number]) for number in [n for n in content if n >= layout.skip][:50]]
-
-    def merit(layout: Layout) -> tuple[float, bool, int]:
-        """Prose may mention ra and dec too. The header is the last line that the rows fit."""
-        columns, rows = positions(layout.names), following(layout)
-        good = [
-            layout.fits(row) and all(parse_angle(_field(row, column)) for column in columns) for row in rows
-        ]
-        return round(2 * sum(good) / max(len(good), 1)), layout.skip - 1 in content, layout.skip
-
-    candidates: list[Layout] = []
-    for number in range(content[0] if ecsv else 0, min(len(lines), content[:100][-1] + 1)):
-        found = [layout for layout in _as_header(lines, number) if positions(layout.names)]
-        if (
-            not found
-            and number in content
-            and any(_has_angles(c.split(lines[number]), positions(c.names)) for c in candidates)
-        ):
-            break
-        candidates += found
-    if not candidates:
+    layout = _best_header(path, lines, content, positions, first=content[0] if ecsv else 0)
+    if layout is None:
         return _without_header(lines, content, positions)
-    layout = _with_units(max(candidates, key=merit), lines, positions)
-
-    rows, columns = following(layout), positions(layout.names)
-    counted = len(rows) > 2 and [row[0].strip() for row in rows] in (
-        [str(first + n) for n in range(len(rows))] for first in (0, 1)
-    )
-    if counted and all(len(row) == len(layout.names) + 1 and row[-1].strip() for row in rows):
-        quoted = lines[layout.skip].startswith('"')
-        if quoted or 0 in columns:  # R and pandas number their rows in a column that has no name
-            layout = replace(layout, names=["row", *layout.names], units=["", *layout.units])
+    header, columns = lines[layout.skip - 1], positions(layout.names)
+    layout = _with_units(layout, lines, columns)
+    rows = [lines[number] for number in content if number >= layout.skip]
+    layout = _with_row_numbers(layout, rows[:50], columns)
+    if (
+        layout.delimiter == BLANKS
+        and not layout.edges
+        and not all(layout.fits(layout.split(row)) for row in rows)
+    ):
+        layout = _aligned(layout, header, rows, columns)
     if ecsv:
         stated = astropy_units([line[2:] for line in lines[1 : content[0]] if line.startswith("# ")])
         layout = replace(layout, units=[stated.get(name, "") for name in layout.names])
     return layout
+
+
+def _best_header(
+    path: Path, lines: Sequence[str], content: Sequence[int], positions: Positions, first: int
+) -> Layout | None:
+    """Titles and comments may mention ra and dec too. The header is the line that the rows fit."""
+
+    def merit(layout: Layout) -> tuple[int, bool]:
+        start, columns = bisect_left(content, layout.skip), positions(layout.names)
+        rows = [layout.split(lines[number]) for number in content[start : start + 50]]
+        good = [
+            layout.fits(row) and all(parse_angle(_field(row, column)) for column in columns) for row in rows
+        ]
+        return round(2 * sum(good) / max(len(good), 1)), layout.skip - 1 in content
+
+    candidates: list[tuple[tuple[int, bool], Layout]] = []
+    for number, line in enumerate(lines[first : content[:100][-1] + 1], first):
+        found = [layout for layout in _as_header(lines, number) if positions(layout.names)]
+        fitted = (layout for (fit, _), layout in candidates if fit and _has_content(line))
+        if not found and any(has_angles(layout.split(line), positions(layout.names)) for layout in fitted):
+            break
+        candidates += [(merit(layout), layout) for layout in found]
+    if not candidates:
+        return None
+    top = max(score for score, _ in candidates)
+    rivals = [layout for score, layout in candidates if score == top]
+    best = max(rivals, key=lambda layout: layout.skip)
+    for rival in rivals:
+        if top == (2, False) and positions(rival.names) != positions(best.names) and rival.skip != best.skip:
+            raise InputError(
+                f"lines {rival.skip} and {best.skip} of {path} could each be its header: remove one."
+            )
+    return best
+
+
+def _with_row_numbers(layout: Layout, lines: Sequence[str], columns: Sequence[int]) -> Layout:
+    """R and pandas number their rows in a first column that has no name."""
+    rows = [layout.split(line) for line in lines]
+    if len(rows) < 3 or not all(len(row) == len(layout.names) + 1 and row[-1].strip() for row in rows):
+        return layout
+    counted = [row[0].strip() for row in rows] in (
+        [str(first + n) for n in range(len(rows))] for first in (0, 1)
+    )
+    if counted and (lines[0].startswith('"') or 0 in columns):
+        return replace(layout, names=["row", *layout.names], units=["", *layout.units])
+    return layout
+
+
+def _aligned(layout: Layout, header: str, lines: Sequence[str], columns: Sequence[int]) -> Layout:
+    """Columns by their place on the line, if they line up. A name may then hold blanks, or be absent."""
+    header = re.sub("[#%]", " ", header)
+    filled = {index for line in [header, *lines] for index, letter in enumerate(line) if letter != " "}
+    edges = [index - 1 for index in sorted(filled) if index - 1 not in filled] + [2**30]
+    names = replace(layout, edges=edges).split(header)
+    named = [index for index, name in enumerate(names) if name]
+    if [names[index] for index in named] != layout.names or any("\t" in line for line in lines):
+        return layout
+    if not all(all(names[max(named[column] - 1, 0) : named[column] + 2]) for column in columns):
+        return layout  # a piece with no name, beside the position, may be part of it
+    units = dict(zip(named, layout.units, strict=True))
+    return replace(
+        layout, names=names, units=[units.get(index, "") for index in range(len(names))], edges=edges
+    )
 
 
 def _has_content(line: str) -> bool:
@@ -133,7 +181,8 @@ def _field(row: Sequence[str], column: int) -> str:
     return row[column] if column < len(row) else "absent"
 
 
-def _has_angles(row: Sequence[str], columns: Sequence[int]) -> bool:
+def has_angles(row: Sequence[str], columns: Sequence[int]) -> bool:
+    """Whether these fields of a row are angles, and not nulls."""
     fields = [_field(row, column) for column in columns]
     return bool(fields) and all(re.search(r"\d", field) and parse_angle(field) for field in fields)
 
@@ -144,7 +193,7 @@ def _as_header(lines: Sequence[str], number: int) -> Iterator[Layout]:
     commented = bool(COMMENT.match(line))
     bare = re.sub(r"(?i)^ *[#%/]+ *((columns|fields) *:)?", "", line)
     for delimiter in _DELIMITERS:
-        if delimiter != BLANKS and delimiter not in bare:
+        if _PROSE.search(re.sub(r"\(.*?\)", "", bare)) if delimiter == BLANKS else delimiter not in bare:
             continue
         joined = (
             re.sub(r"\s+([(\[][^\s)\]]*[)\]])", r"\1", bare) if delimiter == BLANKS else bare
@@ -160,15 +209,13 @@ def _as_header(lines: Sequence[str], number: int) -> Iterator[Layout]:
             yield Layout(names[1:-1], [""] * len(names[1:-1]), BLANKS, number + 1, edges)
 
 
-def _with_units(
-    layout: Layout, lines: Sequence[str], positions: Callable[[Sequence[str]], Sequence[int]]
-) -> Layout:
+def _with_units(layout: Layout, lines: Sequence[str], columns: Sequence[int]) -> Layout:
     """Take in the rows of units or of types that lie between the header and the data."""
-    columns, width = positions(layout.names), len(layout.names)
+    width = len(layout.names)
     for number, line in enumerate(lines[layout.skip : layout.skip + 6], layout.skip):
         row = layout.split(re.sub(r"^ *[#%]+ *", "", line))
         texts = [_field(row, column) for column in columns]
-        if any(_has_angles(row, [index]) for index in range(len(row))):
+        if any(has_angles(row, [index]) for index in range(len(row))):
             if _has_content(line):
                 break
         elif layout.fits(row) and any(map(unit_named, texts)):
@@ -183,17 +230,15 @@ def _with_units(
     return layout
 
 
-def _without_header(
-    lines: Sequence[str], content: Sequence[int], positions: Callable[[Sequence[str]], Sequence[int]]
-) -> Layout:
+def _without_header(lines: Sequence[str], content: Sequence[int], positions: Positions) -> Layout:
     """Columns named col1, col2, … if the user chose among those; else the likeliest names, to report."""
     for number in content[:100]:
         for delimiter in _DELIMITERS:
             row = _split(lines[number], delimiter)
             names = [f"col{index + 1}" for index in range(len(row))]
-            if _has_angles(row, positions(names)):
+            if has_angles(row, positions(names)):
                 return Layout(names, [""] * len(names), delimiter, number)
     row = max((_split(lines[content[0]], delimiter) for delimiter in _DELIMITERS), key=len)
-    if any(_has_angles(row, [index]) for index in range(len(row))):
+    if any(has_angles(row, [index]) for index in range(len(row))):
         row = [f"col{index + 1}" for index in range(len(row))]
     return Layout(row, [""] * len(row), BLANKS, len(lines))

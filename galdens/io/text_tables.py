@@ -2,26 +2,37 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from galdens.errors import InputError
+from galdens.errors import DataWarning, InputError
 from galdens.io.angles import parse_angle
 from galdens.io.files import corrupt, quietly
 from galdens.io.tables import Block, Table
-from galdens.io.text_layout import BLANKS, COMMENT, RULE, Layout, find_layout, open_text
+from galdens.io.text_layout import (
+    BLANKS,
+    COMMENT,
+    RULE,
+    Layout,
+    Positions,
+    find_layout,
+    has_angles,
+    open_text,
+)
 
 _BLOCK = 2**21  # characters parsed at a time
 
 
-def from_text(path: Path, positions: Callable[[Sequence[str]], Sequence[int]]) -> Table:
+def from_text(path: Path, positions: Positions) -> Table:
     """CSV, TSV, blank-separated text, ECSV or an IPAC table. `positions` is as for `find_layout`."""
     layout = find_layout(path, positions)
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:
+        commented: list[int] = []
         with open_text(path) as text:
             for _ in range(layout.skip):
                 text.readline()
@@ -30,8 +41,11 @@ def from_text(path: Path, positions: Callable[[Sequence[str]], Sequence[int]]) -
                 if block := _regular(lines, done, layout, columns):
                     done += len(lines)
                 else:
-                    block, done = _irregular(path, lines, text, done, layout, columns)
+                    block, done = _irregular(path, lines, text, done, layout, columns, commented)
                 yield block
+        if commented:
+            message = f"{len(commented):,} rows of {path} start like comments, and were skipped"
+            warnings.warn(f"{message} (the first is line {commented[0]}).", DataWarning, stacklevel=2)
 
     separator = "blanks" if layout.delimiter == BLANKS else repr(layout.delimiter)
     return Table(
@@ -59,44 +73,45 @@ def _regular(lines: list[str], done: int, layout: Layout, columns: Sequence[int]
 
 
 def _irregular(
-    path: Path, lines: list[str], rest: Iterator[str], done: int, layout: Layout, columns: Sequence[int]
+    path: Path,
+    lines: list[str],
+    rest: Iterator[str],
+    done: int,
+    layout: Layout,
+    columns: Sequence[int],
+    commented: list[int],
 ) -> tuple[Block, int]:
-    """The block as text, and the lines done: a quoted field may run on into the `rest` of the file."""
+    """The block as text, and the lines done: a quoted field may run on into the `rest` of the file.
+
+    The numbers of comment lines that would pass for rows are added to `commented`.
+    """
     numbers, rows, end = [], [], done + len(lines)
     source = chain(lines, rest)
     header = [layout.names[column] for column in columns]
     while done < end:
         line, done = next(source), done + 1
-        if not line.strip(" \t\n,;|\x1a\xa0") and (
-            layout.delimiter == BLANKS or layout.delimiter not in line
-        ):
-            continue
-        if COMMENT.match(line) and not _is_row(layout, line, columns):
-            continue
-        if RULE.match(line) and not layout.fits(layout.split(line)):
-            continue
         number = done
+        if not line.strip(" \t\n,;|\x1a\xa0") or RULE.match(line):
+            continue
+        if COMMENT.match(line):
+            fields = layout.split(line)
+            if layout.fits(fields) and has_angles(fields, columns):
+                commented.append(number)
+            continue
         if '"' not in line or layout.edges:
             fields = layout.split(line)
         else:
             fields, more = _quoted(path, line, source, number, layout)
             done += more
+        if fields and not any(field.strip() for field in fields):
+            continue
         if not layout.fits(fields):
             fields = _mended(path, fields, line, number, layout, columns)
         row = [fields[column] for column in columns]
-        blank = not any(field.strip() for field in fields) or RULE.match(line)
-        if (
-            not blank and [field.strip(" \ufeff") for field in row] != header
-        ):  # joined files repeat the header
+        if [field.strip(" \ufeff") for field in row] != header:  # joined files repeat it
             numbers.append(number)
             rows.append(row)
     return (np.array(numbers, np.int64), list(np.array(rows, object).reshape(-1, len(columns)).T)), done
-
-
-def _is_row(layout: Layout, line: str, columns: Sequence[int]) -> bool:
-    """Whether a line that starts like a comment is a row whose first field, such as "#12", is a name."""
-    fields = layout.split(line)
-    return min(columns) > 0 and bool(re.match(r"#\d+\Z", fields[0])) and layout.fits(fields)
 
 
 def _quoted(path: Path, line: str, rest: Iterator[str], number: int, layout: Layout) -> tuple[list[str], int]:
@@ -128,8 +143,10 @@ def _mended(
     """A row with too many or too few fields, if its position is beyond doubt."""
     width, first, last = len(layout.names), min(columns), max(columns)
     angles = [parse_angle(field) is not None for field in fields]
-    if len(fields) < width and not any(
-        angle and re.search(r"\d", field) for angle, field in zip(angles, fields, strict=True)
+    if (
+        len(fields) < width
+        and not re.search(r"\d[.,:]\d", line)
+        and not any(has_angles(fields, [n]) for n in range(len(fields)))
     ):
         return [""] * width  # a remark, counted as a row with no position
     if len(fields) < width and not line.endswith("\n"):

@@ -74,6 +74,8 @@ TEXTS = {
     "trailing delimiters": "ra,dec\n" + rows("{},{},"),
     "numbered rows": '"ra" "dec"\n' + rows('"{n}" {} {}'),
     "joined files": "ra,dec\n" + rows("{},{}\nra,dec"),
+    "aligned names with blanks": "name                ra       dec\n" + rows("M {n:<2}     {:13} {:9}"),
+    "numbers in the title": "Survey ra dec\n2020 12 5\n" + CSV,
     "bars": "| ra | dec |\n|----|-----|\n" + rows("| {} | {} |"),
 }
 
@@ -242,6 +244,9 @@ def test_rows_with_no_position_are_counted(read):
         ("ra,dec,RA,DEC\n" + rows("{},{},1,1"), "distinct names"),
         ("ra (B1950),dec (B1950)\n" + rows("{},{}"), "B1950"),
         ("ra (grad),dec (grad)\n" + rows("{},{}"), "unknown unit"),
+        ("# ra and dec\n" + rows("{} {} 7.5"), "--columns"),
+        ("# ra dec z\n# z ra dec\n" + rows("0.1 {} {}"), "could each be its header"),
+        (CSV + "12.5;13.5\n", "1 fields on line 62"),
         ("ra,dec\n", "no galaxies"),
         ("<!DOCTYPE html><p>404", "web page"),
     ],
@@ -249,6 +254,13 @@ def test_rows_with_no_position_are_counted(read):
 )
 def test_refusals(read, refused, text, message):
     refused(message, read, text)
+
+
+def test_no_row_is_skipped_in_silence(read):
+    text = "id,ra,dec\n" + rows("{n},{},{}")
+    for line, message in (("#7,10,20\n", "start like comments"), ("end of list\n", "no position")):
+        with pytest.warns(DataWarning, match=f"{message}.*line 62"):
+            assert_array_equal(read(text + line).counts, binned())
 
 
 def test_a_catalogue_needs_an_nside(read, refused):
