@@ -30,6 +30,6 @@ def check_memory(method: str, nside: int, *, tasks: int = 1, draws: int = 0) -> 
     need, have = 12 * nside**2 * (held + per_task * tasks + 4 * draws), available_memory()
     if need > have:
         raise InputError(
-            f"the method {method!r} needs about {need / 1e9:.1f} GB at nside {nside}, and {have / 1e9:.1f} GB "
-            "is all there is: choose a lower --nside, or fewer workers or draws."
+            f"the method {method!r} needs about {need / 1e9:.1f} GB at nside {nside}, and "
+            f"{have / 1e9:.1f} GB is all there is: choose a lower --nside, or fewer workers or draws."
         )

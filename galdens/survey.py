@@ -25,7 +25,7 @@ def nside_of(values: NDArray, name: str = "the map") -> int:
 def blanks_as_nan(values: ArrayLike, name: str = "the map") -> NDArray[np.float64]:
     """A float copy of a map, with NaN where it is masked or UNSEEN (in either precision)."""
     try:
-        array = np.ma.asarray(values)
+        array: Any = np.ma.asarray(values)
         if array.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
@@ -122,6 +122,16 @@ def labels(survey: Survey) -> dict[str, Any]:
     return {"frame": survey.frame, "name": survey.name, "mock": survey.mock}
 
 
+def without_spikes(survey: Survey) -> Survey:
+    """The survey with its most extreme counts clipped, for first guesses: one pixel of stars would swamp them."""
+    ceiling = 10 + 3 * int(np.quantile(survey.counts[survey.observed], 0.998, method="lower"))
+    return (
+        survey
+        if survey.counts.max() <= ceiling
+        else Survey(survey.counts.clip(0, ceiling), survey.completeness)
+    )
+
+
 def check_survey(survey: object) -> None:
     """Refuse anything but a `Survey`."""
     if not isinstance(survey, Survey):
@@ -134,7 +144,7 @@ def _check_completeness(completeness: NDArray[np.float64]) -> None:
     low, high = completeness.min(), completeness.max()
     if low < -1e-6 or high > 1 + 1e-6:
         raise InputError(
-            f"the completeness (mask) runs from {low:g} to {high:g}: scale it to lie between 0 (masked) and 1."
+            f"the completeness (mask) runs from {low:g} to {high:g}: scale it from 0 (masked) to 1."
         )
     if high <= 0:
         raise InputError("nothing is observed: the mask must be above 0 where the survey has data.")

@@ -193,8 +193,8 @@ def predictive_check(
     message = f"The model reproduces the histogram of the counts (p = {p_value:.2f})."
     if not fits:
         message = (
-            f"The model does not fit the histogram of the counts (p < 0.01; {misfit:.1%} of the pixels are in the "
-            "wrong bin), so treat its errors with care. Look for stars, duplicated or merged galaxies, "
+            f"The model does not fit the histogram of the counts (p < 0.01; {misfit:.1%} of the "
+            "pixels are in the wrong bin), so treat its errors with care. Look for stars, duplicated or merged galaxies, "
             "or an error in the mask."
         )
     edges = np.append(starts, max(counts.max(), starts[-1]) + 1)

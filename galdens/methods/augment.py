@@ -1,6 +1,7 @@
 """Algorithm 1, the paper's method M1: impute the missing sky, denoise it, update the parameters."""
 
 import math
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.errors import check_choice, check_integer, check_number
+from galdens.errors import ConvergenceWarning, check_choice, check_integer, check_number
 from galdens.memory import check_memory
 from galdens.methods.denoise import check_settings, denoise
 from galdens.methods.resume import Checkpoint, Resumable, State
@@ -26,12 +27,14 @@ from galdens.spectra import (
     variance,
 )
 from galdens.sphere import Sphere, stable_lmax
-from galdens.survey import Survey, check_survey, labels
+from galdens.survey import Survey, check_survey, labels, without_spikes
 
 __all__ = ["augment"]
 
 # The texture is held to the estimate where the completeness is at least this share of its maximum.
 _HELD = 0.1
+# Galaxy surveys have a variance of z near 1 or below. Only a runaway Σ reaches this one.
+_MAX_VARIANCE = 6.0
 
 
 def augment(
@@ -131,6 +134,14 @@ def augment(
             run.save(state)
         mean, std, draws = _combine(state, survey.nside, pool)
 
+    if variance(state["log_cl"][-1]) > 0.8 * _MAX_VARIANCE:
+        message = "the spectrum ran away: mask any pixels with extreme counts, or choose a lower nside."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif state["residual"][-1] > 0.1:
+        message = (
+            "the solver is far from converged: raise solver_iterations, or leave step and relaxation unset."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     history = {name: state[name] for name in ("log_cl", "log_mean", "residual")}
     return Reconstruction(
         mean=mean,
@@ -174,13 +185,14 @@ class _Fit(NamedTuple):
 def _first_state(problem: _Problem, survey: Survey, depth: float, given: dict) -> State:
     """Moment estimates of the parameters, and a first map from the masked counts."""
     sphere = problem.sphere
-    measured = measure_spectrum(survey, sphere.lmax)
-    log_cl = to_gaussian(measured.smooth) if given["log_cl"] is None else np.array(given["log_cl"])
+    clipped = without_spikes(survey)
+    measured = measure_spectrum(clipped, sphere.lmax)
+    log_cl = _bounded(to_gaussian(measured.smooth)) if given["log_cl"] is None else np.array(given["log_cl"])
     log_cl = np.append(0, np.maximum(log_cl[1:], 1e-20))
     log_mean = -variance(log_cl) / 2 if given["log_mean"] is None else given["log_mean"]
-    mean_count = (given["mean_count"] or survey.mean_count) * depth
+    mean_count = (given["mean_count"] or clipped.mean_count) * depth
     # Under the mask this solve is slow to settle, and the texture replaces that part anyway.
-    solver = problem.solver | {"iterations": min(problem.solver["iterations"], 20), "history": False}
+    solver: dict = problem.solver | {"iterations": min(problem.solver["iterations"], 20), "history": False}
     first = denoise(
         problem.counts, mean_count, log_cl, log_mean=log_mean, completeness=problem.completeness, **solver
     )
@@ -218,7 +230,7 @@ def _impute_and_denoise(
     del field
 
     fit = denoise(counts, mean_count, log_cl, log_mean=log_mean, history=False, **problem.solver)
-    density = np.exp(fit.log_density)
+    density = np.exp(fit.log_density.clip(-30, 30))
     scale = float(density.mean(dtype=float))  # m̄ and μ are degenerate: δ has mean 0, and m̄ takes the rest
     new_cl = sphere.power(fit.harmonics)
     new_mean = float(fit.log_density.mean(dtype=float)) - math.log(scale)
@@ -227,7 +239,7 @@ def _impute_and_denoise(
         shrunk = variance(new_cl)
         new_cl = log_cl
         if problem.spectrum_update == "em":
-            new_cl = _expected_power(sphere, current, fit.harmonics, counts, density)
+            new_cl = _bounded(_expected_power(sphere, current, fit.harmonics, counts, density))
         new_mean -= (variance(new_cl) - shrunk) / 2
 
     average = float(counts.mean(dtype=float))
@@ -235,7 +247,11 @@ def _impute_and_denoise(
     cl[0] = 0
     harmonics = fit.harmonics.copy()
     harmonics[0] += (log_mean - math.log(scale)) * math.sqrt(4 * math.pi)
-    return _Fit(harmonics, _Parameters(new_cl, new_mean, average), cl, float(fit.residual[-1]))
+    return _Fit(harmonics, _Parameters(new_cl, max(new_mean, -10), average), cl, float(fit.residual[-1]))
+
+
+def _bounded(log_cl: NDArray) -> NDArray[np.float64]:
+    return log_cl / max(1, variance(log_cl) / _MAX_VARIANCE)
 
 
 def _error_spectra(log_cl: NDArray, rates: NDArray, area: float) -> NDArray[np.float64]:

@@ -44,9 +44,9 @@ def advance(tuning: Tuning, state: NDArray, plan: Plan, rng: np.random.Generator
     moments = np.zeros((2, 0 if plan.adapt else model.sphere.npix))
     steps, hypers, trace, states, spectra = [], [], [], [], []
     for iteration, length in enumerate(plan.lengths):
-        count = min(math.ceil(length * tuning.duration / step), plan.max_steps)
+        count = min(max(1, round(length * tuning.duration / step)), plan.max_steps)
         # Now and then a much shorter step frees a chain from a stiff corner.
-        jitter = 1.0 if plan.adapt else rng.uniform(0.8, 1.1) if rng.random() < 0.95 else 0.4
+        jitter = 1.0 if plan.adapt else rng.uniform(0.85, 1.15) if rng.random() < 0.97 else 0.4
         last = transition(potential, point, tuning.mass, step * jitter, count, rng)
         point, transforms = last.point, transforms + 4 * count
         hyper = model.split(point.position)[1].copy()

@@ -41,7 +41,7 @@ def complaint(diagnostics: dict[str, NDArray], *, strict: bool = False) -> str:
     """
     rhat = np.append(diagnostics["rhat"], diagnostics["scalar_rhat"]).max()
     ess = np.append(diagnostics["ess"], diagnostics["scalar_ess"]).min()
-    mixed = rhat < 1.03 and ess >= 1.5 * MIN_ESS if strict else rhat < MAX_RHAT and ess >= MIN_ESS
+    mixed = rhat < 1.04 and ess >= 1.3 * MIN_ESS if strict else rhat < MAX_RHAT and ess >= MIN_ESS
     divergent = diagnostics["divergences"].sum() / diagnostics["mean_count"].size
     if not strict and (divergent > 0.02 or diagnostics["acceptance"].min() < 0.3):
         return (

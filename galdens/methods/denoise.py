@@ -142,7 +142,8 @@ def denoise(
     rate = weight * (mean_count * math.exp(log_mean))
     log_scale = np.log(np.maximum(step * rate, 1e-20))
     offset = step * (y - gamma) + log_scale
-    anchor = np.log((y + 0.5) / (rate + 0.5))
+    # The start is log(y/m̄) at high counts and y/m̄ - 1 at low ones, as the fixed point nearly is.
+    anchor = np.log((y + 3) / (rate + 3)) * (1 + 3 / (mean_count * math.exp(log_mean)))
     harmonics, field = np.zeros(sphere.size, y.dtype), np.zeros_like(y)
     objective, residual = [], []
     for iteration in range(check_integer("iterations", iterations, 1)):

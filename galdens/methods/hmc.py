@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -23,7 +23,7 @@ class Point(NamedTuple):
     position: NDArray[np.float64]
     gradient: NDArray[np.float64]
     potential: float = math.nan
-    extra: object = None
+    extra: Any = None  # whatever else the target computed on the way
 
 
 class Target(Protocol):
@@ -38,14 +38,15 @@ class Mass:
     def __init__(self, diagonal: NDArray, index: NDArray, block: NDArray) -> None:
         self._inverse, self._index = 1 / diagonal, index
         factor = scipy.linalg.cholesky(block, lower=True, check_finite=False)
-        self._factor = np.asfortranarray(factor)
-        self._block_inverse = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
-        self._block_inverse += np.tril(self._block_inverse, -1).T
+        inverse = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
+        self._factor = np.ascontiguousarray(factor)
+        # Single precision keeps the block in the processor's cache.
+        self._block_inverse = np.ascontiguousarray(inverse + np.tril(inverse, -1).T, np.float32)
 
     def velocity(self, momentum: NDArray) -> NDArray:
         """M⁻¹ p."""
         velocity = momentum * self._inverse
-        velocity[self._index] = self._block_inverse @ momentum[self._index]
+        velocity[self._index] = self._block_inverse @ momentum[self._index].astype(np.float32)
         return velocity
 
     def momentum(self, rng: np.random.Generator) -> NDArray:
@@ -88,7 +89,7 @@ def transition(
     return Transition(point if rng.random() < acceptance else start, acceptance, not error < _DIVERGENT)
 
 
-def step_adapter(step: float, gain: float, target: float = 0.75) -> Callable[[Transition], float]:
+def step_adapter(step: float, gain: float, target: float = 0.72) -> Callable[[Transition], float]:
     """A function that takes each transition and returns the next step, by stochastic approximation."""
     count = 0
 

@@ -25,6 +25,7 @@ from galdens.survey import Survey, check_survey, labels
 __all__ = ["sample_posterior"]
 
 _SPECTRA = 200  # draws of the spectrum of δ, over all chains
+_FIRST_CHECK = 80  # iterations; the diagnostics of shorter chains are too noisy to stop on
 _START, _LENGTHS, _CHAIN, _DRAW = range(4)  # the random streams
 
 
@@ -141,7 +142,7 @@ def _fixed_spectrum(survey: Survey, sphere: Sphere, parameters: dict) -> NDArray
 
 
 def _spread(total: int, count: int) -> list[int]:
-    """`count` of the iterations below `total`, evenly spread. As `total` grows, none that was dropped returns."""
+    """`count` evenly spread iterations below `total`. As `total` grows, none that was dropped returns."""
     return sorted(sorted(range(total), key=lambda i: f"{i:032b}"[::-1])[:count])
 
 
@@ -172,7 +173,7 @@ class Sampler:
         def report() -> None:
             self.run.save(self.state)
             if progress is not None:
-                planned = samples or min(limit, max(100, self.done + (0 if finished else length)))
+                planned = samples or min(limit, max(_FIRST_CHECK, self.done + (0 if finished else length)))
                 progress(int(self.state["warmed"]) + self.done, warmup + (self.done if finished else planned))
 
         # The mass is rebuilt after each window but the last, which settles the step for that mass.
@@ -187,7 +188,7 @@ class Sampler:
             report()
 
     def _finished(self, limit: int) -> bool:
-        if self.done >= limit or self.options["samples"] or self.done < 100:
+        if self.done >= limit or self.options["samples"] or self.done < _FIRST_CHECK:
             return self.done >= limit
         return not complaint(diagnose(self.state["trace"], 1.0), strict=True)
 
@@ -223,7 +224,7 @@ class Sampler:
             yield stretch
 
     def _warm_up(self, end: int, *, retune: bool) -> None:
-        stretches = list(self._advance(end - int(self.state["warmed"]), adapt=0.4 if retune else 0.25))
+        stretches = list(self._advance(end - int(self.state["warmed"]), adapt=0.4))
         self.state |= {"warmed": np.array(end), "step": np.exp(np.mean([np.log(s.step) for s in stretches]))}
         if retune:
             self.state["hyper"] = np.mean([stretch.hyper for stretch in stretches], axis=0)
@@ -245,8 +246,8 @@ class Sampler:
         ):
             state["moments"] += stretch.moments
             traces.append(stretch.trace)
-            for kind, values in (("state", stretch.states), ("spectrum", stretch.spectra)):
-                state |= {f"{kind}_{i}_{chain}": value for i, value in zip(new[kind], values, strict=True)}
+            keys = [f"{kind}_{i}_{chain}" for kind, indices in new.items() for i in indices]
+            state.update(zip(keys, [*stretch.states, *stretch.spectra], strict=True))
         state["trace"] = np.concatenate([state["trace"], traces], axis=1)
 
     def kept(self, kind: str, count: int, done: int | None = None) -> list[str]:

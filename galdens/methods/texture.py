@@ -153,6 +153,7 @@ def impute_counts(
     mean_count = check_number("mean_count", mean_count, 0, strict=True)
     missed = np.flatnonzero(completeness < 1)
     rate = (1 - completeness[missed]) * mean_count * np.exp(np.minimum(log_density[missed], 20))
+    rate = np.minimum(rate, 1e3 * (1 + float(np.max(counts))))  # only a runaway z reaches this
     complete = np.array(counts)
     complete[missed] += generator(rng).poisson(rate).astype(complete.dtype)
     return complete

@@ -12,7 +12,7 @@ from galdens.methods.hmc import Mass
 from galdens.methods.model import Model, Potential
 from galdens.spectra import measure_spectrum, multiplicity, to_gaussian, variance
 from galdens.sphere import Sphere, harmonic_matrix, parents
-from galdens.survey import Survey
+from galdens.survey import Survey, without_spikes
 
 START_ITERATIONS = 8  # of conjugate gradients, to place a chain near the typical set
 
@@ -72,7 +72,7 @@ class Tuner:
         # The hyperparameters have the mass of their conditional width, and must cross their marginal one.
         marginal = model.precision + _information(model, np.exp(log_cl), v)[0]
         crossing = 2 * scipy.linalg.eigvalsh(hypers, marginal)[-1]
-        duration = 1.8 * math.sqrt(max(in_mask, crossing))  # about a quarter of the longest period
+        duration = 1.5 * math.sqrt(max(in_mask, crossing))  # a quarter of the longest period
         return Tuning(Potential(model, log_cl, exponent), mass, duration)
 
 
@@ -94,12 +94,7 @@ def _variance_information(precision: NDArray, v: float) -> float:
 def first_guess(model: Model, survey: Survey) -> tuple[NDArray, NDArray]:
     """Hyperparameters from the counts' moments, and about the Cholesky factor of their covariance."""
     sphere = model.sphere
-    ceiling = 10 + 3 * np.quantile(
-        survey.counts[survey.observed], 0.999
-    )  # a pixel of stars would swamp the moments
-    measured = measure_spectrum(
-        Survey(np.minimum(survey.counts, int(ceiling)), survey.completeness), sphere.lmax
-    )
+    measured = measure_spectrum(without_spikes(survey), sphere.lmax)
     cl = measured.correlated(sphere.area)
     detectable = math.sqrt(2 / np.sum(np.square(model.likelihood.rate), dtype=float))
     v = min(max(measured.white / (1 + variance(cl)), detectable / 10), 5)
@@ -114,7 +109,7 @@ def first_guess(model: Model, survey: Survey) -> tuple[NDArray, NDArray]:
 def dispersed_start(
     model: Model, tuning: Tuning, guess: NDArray, spread: NDArray, rng: np.random.Generator
 ) -> NDArray:
-    """A state: hyperparameters scattered beyond their posterior width, and a Gaussian draw of z given them."""
+    """A state: over-dispersed hyperparameters, and an approximate draw of z given them."""
     sphere, counts, rate = model.sphere, model.likelihood.counts, model.likelihood.rate
     hyper = guess + np.clip(2 * spread @ rng.standard_normal(len(guess)), -1, 1)
     v = math.exp(hyper[-1])
