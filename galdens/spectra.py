@@ -161,6 +161,7 @@ def measure_spectrum(survey: Survey, lmax: int | None = None) -> MeasuredSpectru
     edges = band_edges(sphere.lmax)
     measured = band_powers(pseudo, edges)
     floor = 0.3 * shot * sphere.area * np.sqrt(2 / np.diff(edges**2))  # below what the band can detect
+    floor = np.minimum(floor, 0.01 / edges[1:])  # and, for very few galaxies, no more than galaxies cluster
     smooth = from_bands(np.maximum(measured, floor), edges)
     for last in (False, False, False, True):
         smooth[0] = 0

@@ -123,7 +123,7 @@ def labels(survey: Survey) -> dict[str, Any]:
 
 
 def without_spikes(survey: Survey) -> Survey:
-    """The survey with its most extreme counts clipped, for first guesses: one pixel of stars would swamp them."""
+    """The survey with its extreme counts clipped: one pixel of stars would swamp a first guess."""
     ceiling = 10 + 3 * int(np.quantile(survey.counts[survey.observed], 0.998, method="lower"))
     return (
         survey

@@ -194,8 +194,8 @@ def predictive_check(
     if not fits:
         message = (
             f"The model does not fit the histogram of the counts (p < 0.01; {misfit:.1%} of the "
-            "pixels are in the wrong bin), so treat its errors with care. Look for stars, duplicated or merged galaxies, "
-            "or an error in the mask."
+            "pixels are in the wrong bin), so treat its errors with care. Look for stars, "
+            "duplicated or merged galaxies, or an error in the mask."
         )
     edges = np.append(starts, max(counts.max(), starts[-1]) + 1)
     return PredictiveCheck(edges, observed, replicated, p_value, misfit, fits, message)

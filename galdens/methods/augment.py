@@ -247,7 +247,9 @@ def _impute_and_denoise(
     cl[0] = 0
     harmonics = fit.harmonics.copy()
     harmonics[0] += (log_mean - math.log(scale)) * math.sqrt(4 * math.pi)
-    return _Fit(harmonics, _Parameters(new_cl, max(new_mean, -10), average), cl, float(fit.residual[-1]))
+    return _Fit(
+        harmonics, _Parameters(new_cl, min(max(new_mean, -10), 0), average), cl, float(fit.residual[-1])
+    )
 
 
 def _bounded(log_cl: NDArray) -> NDArray[np.float64]:
