@@ -45,7 +45,7 @@ def test_the_arrays_are_copied_and_read_only():
         ((ONES * np.inf, ONES), "infinite"),
         ((COUNTS * 0, ONES), "no galaxies"),
         ((COUNTS, ONES * 0), "nothing is observed"),
-        ((COUNTS, ONES * 2), "between 0"),
+        ((COUNTS, ONES * 2), "runs from 2"),
         ((["a"] * 12, ONES), "real numbers"),
         ((COUNTS, ONES, "icrs2"), "frame"),
     ],
