@@ -101,7 +101,7 @@ def paper() -> None:
 
 
 def posterior(nside: int, cases: Iterable[tuple[float, str, int]]) -> None:
-    """The posterior beside the Wiener filter. A case is galaxies a pixel, a footprint and a number of mocks."""
+    """A case is the galaxies a pixel, a footprint and a number of mocks."""
     names = (
         "90% coverage",
         "error",

@@ -13,8 +13,8 @@ from scipy import stats
 
 from galdens import Survey
 from galdens.methods.model import Likelihood, Model, Priors
-from galdens.methods.posterior import Sampler
 from galdens.methods.resume import Resumable
+from galdens.methods.sampler import Sampler
 from galdens.parallel import Pool
 from galdens.spectra import band_powers
 from galdens.sphere import Sphere

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any
 from unittest import mock
 
@@ -30,7 +31,7 @@ QUICK = {"chains": 2, "warmup": 4, "samples": 12, "draws": 0, "max_steps": 3}
 # Runs that are cut short, but do the same work in each step as a whole one.
 SHORT: dict[str, dict] = {
     "augment": {"rounds": 2, "imputations": 4, "rng": 0},
-    "posterior": {"chains": 2, "warmup": 4, "samples": 20, "draws": 4, "max_steps": 6, "rng": 0},
+    "posterior": {"chains": 2, "warmup": 4, "samples": 40, "draws": 4, "max_steps": 8, "rng": 0},
 }
 
 warnings.simplefilter("ignore", galdens.ConvergenceWarning)
@@ -48,7 +49,7 @@ def survey_at(nside: int) -> galdens.Survey:
 
 
 def plain() -> None:
-    """`augment` against the plain transcription. That does the same work for each imputation, so 6 of 60 are timed."""
+    """`augment` against the plain transcription, whose 60 imputations cost the same each: 6 are timed."""
     from benchmarks.plain import plain_augment
 
     survey = survey_at(128)
@@ -62,6 +63,8 @@ def plain() -> None:
 
 def nifty() -> None:
     """The posterior against the faster of NIFTy's back ends, on a million galaxies at nside 64."""
+    for module in ("nifty.cl", "nifty.re", "arviz_stats.base"):  # no side pays for its imports
+        import_module(module)
     from benchmarks import nifty_peer
     from benchmarks.mocks import glass_mock
 
@@ -79,7 +82,6 @@ def nifty() -> None:
         # Mirrored pairs give one degree of freedom each, so their fair interval is Student's.
         width = stats.t.ppf(0.95, nifty_peer.PAIRS) * samples.std(axis=0)
         report(name, seconds, samples.mean(axis=0), np.abs(samples.mean(axis=0) - truth) < width, "")
-    galdens.sample_posterior(survey_at(4), samples=8)  # no side pays for its imports
     for name, options in (("`sample_posterior`, short", QUICK), ("`sample_posterior`, default", {})):
         seconds, result = timed(galdens.sample_posterior, survey, rng=0, **options)
         report(name, seconds, result.mean, coverage(result, truth), f"{min(peers) / seconds:.1f}")
@@ -136,7 +138,7 @@ def _peak(name: str, counts: Any, completeness: Any, options: dict) -> float:
 
 
 def memory() -> None:
-    """Peak resident memory on two workers, in a fresh process, with the default imputations, chains and draws."""
+    """Peak resident memory of a fresh process, with the default imputations, chains and draws."""
     brief = {"rounds": 2, "texture_iterations": 1, "solver_iterations": 2}
     chain = {"warmup": 4, "samples": 15, "max_steps": 1}
     runs = [("posterior", 128, chain | {"samples": samples}) for samples in (20, 200)]

@@ -80,7 +80,7 @@ class Survey:
         _check_completeness(completeness)
         np.clip(completeness, 0, 1, out=completeness)
         counts[completeness == 0] = 0
-        for name, array in (("counts", _whole_counts(counts)), ("completeness", completeness)):
+        for name, array in (("counts", whole_counts(counts)), ("completeness", completeness)):
             array.flags.writeable = False
             object.__setattr__(self, name, array)
 
@@ -150,7 +150,7 @@ def _check_completeness(completeness: NDArray[np.float64]) -> None:
         raise InputError("nothing is observed: the mask must be above 0 where the survey has data.")
 
 
-def _whole_counts(counts: NDArray[np.float64]) -> NDArray[np.int64]:
+def whole_counts(counts: NDArray[np.float64]) -> NDArray[np.int64]:
     if np.abs(counts).max() > MAX_COUNT:
         raise InputError("some observed counts are infinite or absurdly large: mask those pixels.")
     whole = np.rint(counts)

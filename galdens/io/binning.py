@@ -11,7 +11,7 @@ from galdens.io.limits import check_survey_fits
 from galdens.io.maps import SkyMap
 from galdens.io.masks import Footprint
 from galdens.io.pixels import grid, parents, sum_down
-from galdens.survey import _whole_counts
+from galdens.survey import whole_counts
 
 _FINEST_EDGE = 1024  # a footprint's edge is traced no finer than this, its mask or the survey
 
@@ -47,7 +47,7 @@ def bin_map(source: SkyMap, footprint: Footprint, nside: int) -> Binned:
         coarse, known = parents(pixels, source.nside, nside), ~np.isnan(values)
         kept = known & (weight > 0)
         # Checked before summing, which could hide a bad value. The 1 lets a block have no galaxies.
-        np.add.at(counts, coarse[kept], _whole_counts(np.append(values[kept], 1))[:-1].astype(float))
+        np.add.at(counts, coarse[kept], whole_counts(np.append(values[kept], 1))[:-1].astype(float))
         np.add.at(hidden, coarse, np.where(~kept & np.isfinite(values) & (values > 0), np.rint(values), 0))
         np.add.at(present, coarse[known], weight[known])
         np.add.at(blank, coarse[~known], weight[~known])
