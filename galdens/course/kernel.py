@@ -6,7 +6,7 @@ import re
 import subprocess
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,41 +23,46 @@ from galdens.errors import InputError
 
 KERNEL = {"display_name": "Python 3 (ipykernel)", "language": "python", "name": "python3"}
 
-_thread = threading.local()
+_thread = threading.local()  # in a thread of `local_executor`: its stop signal, and its kernels' processes
 
 
 class _OwnPython(AsyncKernelManager):
-    """Starts this environment's Python, whatever kernels the user has, and ends it if the run stops."""
+    """Starts this environment's Python, whatever kernels the user has."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
 
     async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
         await super().start_kernel(**options, stderr=subprocess.DEVNULL)  # cells' errors reach the notebook
-
-    async def is_alive(self) -> bool:  # type: ignore[override]
-        if self.provisioner and hasattr(_thread, "stop") and _thread.stop.is_set():
-            await self.provisioner.kill()
-        return await super().is_alive()
+        if hasattr(_thread, "stop") and (process := getattr(self.provisioner, "process", None)):
+            _thread.kernels.append(process)
+            if _thread.stop.is_set():
+                process.kill()
 
 
 @contextmanager
 def local_executor(workers: int) -> Iterator[Executor]:
     """Threads that each wait on a kernel. Leaving the block, as on Ctrl-C, ends the kernels."""
     stop = threading.Event()
-    executor = ThreadPoolExecutor(workers, initializer=lambda: setattr(_thread, "stop", stop))
+    kernels: list[subprocess.Popen] = []
+    executor = ThreadPoolExecutor(
+        workers, initializer=lambda: vars(_thread).update(stop=stop, kernels=kernels)
+    )
     try:
         yield executor
     finally:
         stop.set()
-        executor.shutdown(cancel_futures=True)
+        executor.shutdown(wait=False, cancel_futures=True)
+        for process in kernels:
+            process.kill()
+        executor.shutdown()
 
 
 def submit(
     executor: Executor,
     name: str,
     notebook: NotebookNode,
-    values: Mapping[str, Value],
+    values: dict[str, Value],
     timeout: int,
     progress_bar: bool = False,
 ) -> Future[dict[str, bytes]]:

@@ -1,10 +1,10 @@
 """The numbers that a notebook measures: shown to its reader, and kept in the file for programs."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from nbformat import NotebookNode
 
 from galdens.errors import InputError
 
@@ -31,7 +31,7 @@ def record(**values: Any) -> None:
     display({"text/plain": "\n".join(lines), _TYPE: kept}, raw=True)
 
 
-def recorded(notebook: NotebookNode) -> dict[str, Any]:
+def recorded(notebook: Mapping[str, Any]) -> dict[str, Any]:
     """All that an executed notebook has recorded."""
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    outputs = [output for cell in notebook["cells"] for output in cell.get("outputs", ())]
     return {name: value for each in outputs for name, value in each.get("data", {}).get(_TYPE, {}).items()}

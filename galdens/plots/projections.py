@@ -26,7 +26,7 @@ def mollweide(longitude: NDArray, latitude: NDArray) -> tuple[NDArray, NDArray]:
 @lru_cache(maxsize=8)
 def whole_sky(nside: int, frame: str | None) -> NDArray[np.int64]:
     """The pixels of a Mollweide picture, bottom row first, with -1 outside the sky."""
-    rows = int(np.clip(5 * nside, 240, 1000))
+    rows = int(np.clip(4 * nside, 240, 1000))
     x, y = np.meshgrid(2 * _centres(2 * rows), _centres(rows))
     angle = np.arcsin(y)
     latitude = np.degrees(np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)))
