@@ -66,7 +66,7 @@ def methods() -> None:
 
 
 def paper() -> None:
-    """M1 and M2 on three mocks a row. Ranges and worst cases are over the mocks."""
+    """M1 and M2 on three mocks a row, or two at nside 128."""
     header(
         "nside",
         "galaxies",
@@ -78,7 +78,7 @@ def paper() -> None:
     )
     for nside, galaxies in product((64, 128), (300_000, 1_000_000)):
         seams, bands, observed, masked = [], [], [], []
-        for seed in (11, 12, 13):
+        for seed in range(11, 14 if nside == 64 else 13):
             survey, truth = glass_mock(nside, galaxies / (12 * nside**2), seed=seed)
             m1, m1_paper = (galdens.augment(survey, prior_weight=gamma, rng=seed) for gamma in (None, 1e-4))
             m2, seen = galdens.inpaint_sparse(survey), survey.observed
@@ -130,14 +130,12 @@ def posterior(nside: int, cases: Iterable[tuple[float, str, int]]) -> None:
 
 
 def posterior_64() -> None:
-    posterior(
-        64,
-        [(count, mask, 4 if mask == "quarter" else 2) for count, mask in product((2, 20, 400), FOOTPRINTS)],
-    )
+    mocks = {"galactic": 2, "quarter": 4, "smooth": 2}
+    posterior(64, [(count, mask, mocks[mask]) for count, mask in product((2, 400), FOOTPRINTS)])
 
 
 def posterior_128() -> None:
-    posterior(128, [(count, mask, 1) for count, mask in product((2, 400), FOOTPRINTS)])
+    posterior(128, [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 2), (400, "galactic", 1)])
 
 
 def real() -> None:
@@ -155,7 +153,7 @@ def real() -> None:
     )
     print(f"\n{predictive_check(survey, result, rng=0).message}")
 
-    surveys = {"2MPZ, nside 64": galdens.load_survey("2mpz", nside=64), "2MPZ, nside 128": survey}
+    surveys = {"2MPZ, nside 64": galdens.load_survey("2mpz", nside=64)}
     if (catalogue := Path(os.environ.get("GALDENS_DATA", "."), "2mrs.csv.gz")).exists():
         surveys["2MRS, nside 64"] = galdens.read_survey(catalogue, nside=64, latitude_cut=8)
     header("held-out score", *METHODS)

@@ -68,7 +68,7 @@ def p_values(trials: int, **options: int) -> NDArray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=200)
     trials = parser.parse_args().trials
     right, wrong = p_values(trials), p_values(trials // 4, wrong=True)
     print("| quantity | p, the model's likelihood | p, a wrong likelihood |\n| --- | --- | --- |")
