@@ -3,6 +3,7 @@
 import html
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ __all__ = ["Explorer", "choice", "slider", "switch"]
 
 
 def _look(label: str) -> dict[str, Any]:
-    return {"description": label, "style": {"description_width": "165px"}, "layout": {"width": "420px"}}
+    return {"description": label, "style": {"description_width": "185px"}, "layout": {"width": "430px"}}
 
 
 def slider(label: str, low: float, high: float, value: float | None = None, *, log: bool = False) -> Any:
@@ -81,15 +82,16 @@ class Explorer(ipywidgets.VBox):
         """Draw the figure for the controls' present values."""
         self.status.value = "&nbsp;Working…" if self.button else "&nbsp;"
         try:
-            self.picture.value = self._render(
-                self.draw(**{name: control.value for name, control in self.controls.items()})
-            )
+            with warnings.catch_warnings(record=True) as caught:  # JupyterLab would hide them in its log
+                figure = self.draw(**{name: control.value for name, control in self.controls.items()})
+                self.picture.value = self._render(figure)
         except Exception as error:
             self.picture.layout.display = "none"  # it shows other values than the controls do
             self.status.value = f"&nbsp;<b>{type(error).__name__}:</b> {html.escape(str(error))}"
             raise
         self.picture.layout.display = None
-        self.status.value = "&nbsp;"
+        notes = dict.fromkeys(f"<b>Warning:</b> {html.escape(str(each.message))}" for each in caught)
+        self.status.value = "&nbsp;" + " ".join(notes)
 
     def _render(self, figure: Figure) -> bytes:
         """Keep the first figure's layout: the panels hold still, and drawing takes half the time."""
@@ -103,5 +105,4 @@ class Explorer(ipywidgets.VBox):
 
     def __repr__(self) -> str:
         """What a reader without a kernel sees."""
-        labels = "".join(f"\n  · {control.description}" for control in self.controls.values())
-        return f"Run this notebook in JupyterLab for a live figure, with these controls:{labels}"
+        return "Run this notebook in JupyterLab to get the controls and a live figure here."

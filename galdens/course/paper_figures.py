@@ -65,5 +65,8 @@ def figure2(survey: Survey, spectra: Mapping[str, NDArray], *, axes: Sequence[Ax
         for label, style in _CURVES.values():
             bottom.plot(ell, band_powers(curves[label], edges) / theory, **style)
         bottom.set(xlabel="multipole ℓ", ylabel="over theory", ylim=(0, None))
+        if survey.name == "2MPZ":  # the figure travels without its notebook
+            note = "This map counts close galaxies once, which lowers its power."
+            bottom.text(0.02, 0.03, note, transform=bottom.transAxes, size=5.5, color="0.35", in_layout=False)
         top.set_xlim(1, lmax)
     return figure

@@ -142,7 +142,7 @@ def _draw_grid(ax: Axes) -> None:
         x, y = mollweide(180 * span, np.full(90, latitude))
         ax.plot(x, y, **line)
         ax.text(
-            x.min() - 0.04 - abs(latitude) / 500, y[0], f"{latitude}°".replace("-", "−"), ha="right", **font
+            x.min() - 0.04 - latitude**2 / 20000, y[0], f"{latitude}°".replace("-", "−"), ha="right", **font
         )
 
 

@@ -1,0 +1,181 @@
+"""Every notebook runs at a small size, and every control of its widgets goes to both of its ends."""
+
+import re
+import subprocess
+import sys
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbformat.v4 import new_code_cell
+
+from galdens import read_result
+from galdens.cli import main
+from galdens.cli.course import REPRODUCED
+from galdens.course import run_notebook
+from galdens.course.library import course_notebooks, find_notebook, read_notebook, tagged
+from galdens.course.records import recorded
+from galdens.io.named import is_available
+from galdens.simulate import galactic_mask
+
+# A live widget's controls go one by one to their low ends, then to their high ends. A slow one, with a
+# button, is run in two opposite corners.
+MOVE_EVERYTHING = """
+def ends(control):
+    if hasattr(control, "options"):
+        return control.options[0], control.options[-1]
+    if hasattr(control, "base"):
+        return control.base**control.min, control.base**control.max
+    return (control.min, control.max) if hasattr(control, "min") else (False, True)
+
+explorers, idle, said = [each for each in Out.values() if isinstance(each, Explorer)], [], set()
+for explorer in explorers:
+    pictures = {name: set() for name in explorer.controls}
+    for end in (0, 1):
+        for index, (name, control) in enumerate(explorer.controls.items()):
+            before = bytes(explorer.picture.value)
+            control.value = ends(control)[(end + index) % 2 if explorer.button else end]
+            pictures[name] |= {before, bytes(explorer.picture.value)}
+            said.add(explorer.status.value)
+        if explorer.button:
+            explorer.redraw()
+    idle += [name for name, seen in pictures.items() if len(seen) < 2]
+record(explorers=len(explorers), idle_controls=" ".join(idle))
+record(warned=" ".join(each for each in said if "Warning" in each and "converged" not in each))
+"""
+
+
+def printed_errors(path):
+    outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", ())]
+    return [each for each in outputs if each.output_type == "error" or each.get("name") == "stderr"]
+
+
+def with_moves(path):
+    notebook = read_notebook(path)
+    notebook.cells.append(new_code_cell(MOVE_EVERYTHING))
+    return notebook
+
+
+def numbers_of(executed):
+    """What a notebook `with_moves` recorded, once it is seen that its widgets worked."""
+    numbers = recorded(nbformat.read(executed, 4))
+    assert numbers["explorers"] > 0
+    assert numbers["idle_controls"] == numbers["warned"] == ""
+    assert printed_errors(executed) == []
+    return numbers
+
+
+@pytest.fixture
+def run(tmp_path, no_data):
+    def run(number, **parameters):
+        nbformat.write(with_moves(find_notebook(number)), tmp_path / "moved.ipynb")
+        run_notebook(tmp_path / "moved.ipynb", parameters, tmp_path / "out")
+        return numbers_of(tmp_path / "out" / "moved.ipynb")
+
+    return run
+
+
+def test_01_data_model(run):
+    numbers = run("01", nside=16, mean_count=50, mask_width=20)
+    assert numbers["sky_fraction"] == galactic_mask(16, 20).mean()
+    assert numbers["count_variance"] == pytest.approx(numbers["predicted_variance"], rel=0.15)
+    assert numbers["share_that_is_noise"] == pytest.approx(50 / numbers["predicted_variance"])
+
+
+def test_02_texture_synthesis(run):
+    numbers = run("02", nside=32, gap_width=15)
+    assert 0.75 < numbers["seam_of_imputations"] < 1.35
+    assert numbers["seam_of_their_mean"] < 0.4
+    assert numbers["error_of_their_mean"] < 1.05 < numbers["error_of_imputations"] < 1.6
+    assert numbers["seam_repaired"] < 1.5 < 3 < numbers["seam_as_printed"]
+
+
+def test_03_lambert_w_prox_under_plain_papermill(tmp_path):
+    nbformat.write(with_moves(find_notebook("03")), tmp_path / "moved.ipynb")
+    command = [sys.executable, "-m", "papermill", "moved.ipynb", "out.ipynb", "-p", "prior_weight", "1e-2"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    numbers, stored = numbers_of(tmp_path / "out.ipynb"), recorded(nbformat.read(find_notebook("03"), 4))
+    assert 700 < numbers["overflows_from"] < 712
+    assert numbers["worst_relative_residual"] < 1e-12
+    assert numbers["lemma_error_without_prior"] < 1e-3 < numbers["lemma_error"] < stored["lemma_error"] / 10
+
+
+def test_04_mstep_solver(run):
+    numbers = run("04", nside=16, sparsity_weight=0.03)
+    assert numbers["difference_from_our_loop"] < 1e-4
+    assert numbers["residual"] < 1e-5
+    assert numbers["best_error"] < numbers["error"] < 0.7 * numbers["raw_error"]
+    assert 0.5 < numbers["share_of_amplitudes_kept"] < 0.95
+    assert 0.3 < numbers["best_gamma_over_bayes"] < 3.3
+
+
+def reproduce(options, folder):
+    assert main(["reproduce", *options.split(), "-p", "workers", "1", "-o", str(folder)]) == 0
+    assert sorted(path.name for path in folder.iterdir()) == sorted(REPRODUCED)
+    m1, table = read_result(folder / "m1.fits"), pd.read_csv(folder / "spectra.csv")
+    np.testing.assert_allclose(table["m1_estimate"], m1.cl)
+    np.testing.assert_allclose(table["m2_estimate"], read_result(folder / "m2.fits").cl)
+    return m1
+
+
+def test_05_falls_back_on_a_mock_and_says_so(tmp_path, capsys, monkeypatch, no_data):
+    monkeypatch.setattr("galdens.course.batch.read_notebook", with_moves)
+    m1 = reproduce("--nside 32 -p rounds 3 -p imputations 2 -p prior_weight 3e-2", tmp_path / "out")
+    said, numbers = capsys.readouterr().out, numbers_of(tmp_path / "out" / REPRODUCED[0])
+    assert "--survey 2mpz" in said and "MOCK" in said
+    assert not (tmp_path / "no-data").exists()
+    assert (m1.mock, m1.parameters["prior_weight"], len(m1.draws)) == (True, 0.03, 2)
+    assert numbers["power_left_as_printed"] < 0.2
+    assert 0.8 < numbers["power_left_repaired"] < 1.25
+    assert (
+        numbers["map_estimate"] > 2 > numbers["estimate_estimate"]
+    )  # so strong a prior shrinks only the map
+
+
+@pytest.mark.skipif(not is_available("2mpz"), reason="2MPZ is not in the folder that GALDENS_DATA names")
+def test_05_takes_2mpz_if_it_is_there(tmp_path, capsys):
+    m1 = reproduce("--nside 32 -p rounds 1 -p imputations 2", tmp_path)
+    assert (m1.name, m1.mock) == ("2MPZ", False)
+    assert "mock" not in capsys.readouterr().out.lower()
+    assert 0.7 < recorded(nbformat.read(tmp_path / REPRODUCED[0], 4))["m1_seam"] < 1.4
+
+
+def test_06_exact_posterior(run):
+    numbers = run("06", nside=16, mean_count=30, workers=1)
+    assert numbers["worst_rhat"] < 1.05
+    assert 0.85 < numbers["coverage_observed"] < 0.95
+    assert 0.8 < numbers["coverage_in_gap"] < 0.97
+    assert numbers["posterior_error"] < 1.03 * numbers["wiener_error"] < 0.8
+    assert numbers["log_score_posterior"] > 0
+
+
+def test_07_your_own_survey(run, tmp_path):
+    numbers = run("07", nside=16, workers=1)
+    assert numbers["sky_fraction"] == pytest.approx(galactic_mask(64).mean(), abs=1e-6)
+    assert numbers["galaxies"] == pytest.approx(6 * galactic_mask(64).sum(), rel=0.03)
+    assert numbers["log_score_posterior"] > max(0, numbers["log_score_sparse"])
+    assert numbers["model_fits"] is True
+    result = read_result(tmp_path / "out" / "density.fits")
+    assert (result.mock, result.nside, result.method) == (True, 16, "posterior")
+    assert (tmp_path / "out" / "density.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("path", course_notebooks(), ids=lambda path: path.stem)
+def test_the_stored_notebooks_read_well_without_a_kernel(path):
+    text, notebook = path.read_text("utf-8"), nbformat.read(path, 4)
+    nbformat.validate(notebook)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert path.stat().st_size < 1.5e6
+    assert sum(tagged(cell, "parameters") for cell in code) == 1
+    assert not any(tagged(cell, "injected-parameters") for cell in code)
+    assert all(cell.execution_count for cell in code)
+    assert sum("image/png" in output.get("data", {}) for cell in code for output in cell.outputs) >= 3
+    assert printed_errors(path) == []
+    assert notebook.metadata.kernelspec.name == "python3"
+    assert "widgets" not in notebook.metadata and "widget-view" not in text
+    assert not re.search(
+        r"""[\s"'(]/(home|root|tmp|Users|var|work)/|site-packages|it/s""",
+        re.sub(r'"image/png": ".*', "", text),
+    )
+    assert all((path.parent / link).exists() for link in re.findall(r"\]\((\w+\.ipynb)\)", text))

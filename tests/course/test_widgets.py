@@ -1,0 +1,47 @@
+import warnings
+
+import pytest
+
+from galdens import plots
+from galdens.widgets import Explorer, choice, slider, switch
+
+
+def line(slope=2, name="a", scale=0.01, on=False):
+    if on:
+        warnings.warn("<too steep>", stacklevel=1)
+    figure, ax = plots.panels(width=2)
+    ax.plot([0, 1 / slope], label=name)
+    return figure
+
+
+def test_controls_start_at_the_functions_defaults():
+    controls = {"name": choice("", ["b", "a"]), "scale": slider("", 1e-3, 1, log=True), "on": switch("")}
+    explorer = Explorer(line, slope=slider("slope", 0, 5), **controls)
+    assert [control.value for control in explorer.controls.values()] == [2, "a", 0.01, False]
+
+
+def test_an_error_is_raised_and_shown_and_hides_the_stale_picture():
+    explorer = Explorer(line, slope=slider("slope", 0, 5))
+    before = explorer.picture.value
+    with pytest.raises(ZeroDivisionError):
+        explorer.controls["slope"].value = 0
+    assert "ZeroDivisionError" in explorer.status.value
+    assert explorer.picture.layout.display == "none"
+    explorer.controls["slope"].value = 5
+    assert explorer.picture.layout.display is None
+    assert explorer.picture.value != before
+
+
+def test_a_warning_is_shown_while_it_applies():
+    explorer = Explorer(line, on=switch("warn"))
+    for on in (True, False, True):
+        explorer.controls["on"].value = on
+        assert ("&lt;too steep&gt;" in explorer.status.value) == on
+
+
+def test_with_a_button_nothing_is_drawn_until_it_is_pressed():
+    explorer = Explorer(line, button=True, slope=slider("slope", 1, 5))
+    explorer.controls["slope"].value = 3
+    assert not explorer.picture.value
+    explorer.button.click()
+    assert bytes(explorer.picture.value).startswith(b"\x89PNG")
