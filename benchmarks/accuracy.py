@@ -135,7 +135,26 @@ def posterior_64() -> None:
 
 
 def posterior_128() -> None:
-    posterior(128, [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 2), (400, "galactic", 1)])
+    posterior(128, [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 1)])
+
+
+def bands() -> None:
+    """The posterior's spectrum over 48 mocks at nside 32: four of each depth and footprint."""
+    edges, offsets, hits = broad_bands(32), [], []
+    for seed, (mean_count, mask, _) in enumerate(product((2, 8, 40, 400), FOOTPRINTS, range(4))):
+        survey, truth = glass_mock(32, mean_count, mask, seed=seed)
+        result = galdens.sample_posterior(survey, rng=seed)
+        (low, high), true = result.cl_interval(edges=edges), true_bands(result, truth)
+        offsets.append(band_errors(result, truth))
+        hits.append((low < true) & (true < high))
+    header("ℓ", "mean error of `cl`", "its scatter", "68% bands that cover")
+    for i, (offset, hit) in enumerate(zip(np.transpose(offsets), np.transpose(hits), strict=True)):
+        row(
+            f"{edges[i]}-{edges[i + 1] - 1}",
+            f"{offset.mean():+.1%}",
+            f"{offset.std():.1%}",
+            f"{hit.mean():.0%}",
+        )
 
 
 def real() -> None:
@@ -162,5 +181,5 @@ def real() -> None:
 
 
 if __name__ == "__main__":
-    sections = (methods, paper, posterior_64, posterior_128, real)
+    sections = (methods, paper, posterior_64, posterior_128, bands, real)
     run_sections(__doc__, {section.__name__: section for section in sections}, ["methods"])

@@ -44,7 +44,7 @@ def ranks(seed: int, *, wrong: bool = False, nside: int = 4, samples: int = 60) 
     survey = Survey(rng.poisson(rate * density), completeness)
 
     model = Model(Likelihood(survey.counts, rate * completeness if wrong else rate), sphere, priors=PRIORS)
-    options = {"chains": 1, "warmup": 20, "samples": samples, "draws": samples, "max_steps": 16}
+    options = {"chains": 1, "warmup": 20, "samples": samples, "draws": samples, "max_steps": 8}
     with Pool(1, 1, None) as pool:
         sampler = Sampler(model, Resumable(None, "posterior", survey, options, rng), pool)
         sampler.sample(survey, None)

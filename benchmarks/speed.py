@@ -26,12 +26,12 @@ from galdens.simulate import mock_survey
 from galdens.validate import coverage
 
 # The shortest run that matches NIFTy's error and coverage.
-QUICK = {"chains": 2, "warmup": 4, "samples": 12, "draws": 0, "max_steps": 3}
+QUICK = {"chains": 2, "warmup": 4, "samples": 12, "draws": 0, "max_steps": 1}
 
 # Runs that are cut short, but do the same work in each step as a whole one.
 SHORT: dict[str, dict] = {
     "augment": {"rounds": 2, "imputations": 4, "rng": 0},
-    "posterior": {"chains": 2, "warmup": 4, "samples": 40, "draws": 4, "max_steps": 8, "rng": 0},
+    "posterior": {"chains": 2, "warmup": 4, "samples": 40, "draws": 4, "max_steps": 3, "rng": 0},
 }
 
 warnings.simplefilter("ignore", galdens.ConvergenceWarning)
@@ -140,8 +140,8 @@ def _peak(name: str, counts: Any, completeness: Any, options: dict) -> float:
 def memory() -> None:
     """Peak resident memory of a fresh process, with the default imputations, chains and draws."""
     brief = {"rounds": 2, "texture_iterations": 1, "solver_iterations": 2}
-    chain = {"warmup": 4, "samples": 15, "max_steps": 1}
-    runs = [("posterior", 128, chain | {"samples": samples}) for samples in (20, 200)]
+    chain = {"warmup": 0, "samples": 13, "max_steps": 1}
+    runs = [("posterior", 128, chain | {"samples": samples}) for samples in (20, 160)]
     runs += [
         (name, nside, each)
         for nside in (512, 1024)

@@ -81,6 +81,6 @@ def _load_2mpz(nside: int) -> Survey:
     survey = Survey(binned.counts, binned.completeness, "equatorial", name="2MPZ")
     notes = (
         "2MPZ galaxies at 0.01 < z_photo < 0.1: not the map of the paper, which used the 2MASS XSC.",
-        "Galaxies that share a 6.9' pixel count once. About a fifth are lost, so small-scale power is low.",
+        "Galaxies that share a 6.9' pixel count once. A fifth are lost, so power is low on all scales.",
     )
     return replace(survey, notes=notes + summarise(survey, binned.hidden.sum()))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.hmc import step_adapter, transition
+from galdens.methods.hmc import STAGES, step_adapter, transition
 from galdens.methods.model import Model
 from galdens.methods.tuning import Tuning
 from galdens.spectra import band_powers
@@ -46,9 +46,9 @@ def advance(tuning: Tuning, state: NDArray, plan: Plan, rng: np.random.Generator
     for iteration, length in enumerate(plan.lengths):
         count = min(max(1, round(length * tuning.duration / step)), plan.max_steps)
         # Now and then a much shorter step frees a chain from a stiff corner.
-        jitter = 1.0 if plan.adapt else rng.uniform(0.85, 1.15) if rng.random() < 0.97 else 0.4
+        jitter = 1.0 if plan.adapt else rng.uniform(0.8, 1.1) if rng.random() < 0.97 else 0.4
         last = transition(potential, point, tuning.mass, step * jitter, count, rng)
-        point, transforms = last.point, transforms + 4 * count
+        point, transforms = last.point, transforms + 2 * STAGES * count
         hyper = model.split(point.position)[1].copy()
         hypers.append(hyper)
         if plan.adapt:

@@ -46,7 +46,8 @@ def complaint(diagnostics: dict[str, NDArray], *, strict: bool = False) -> str:
     if not strict and (divergent > 0.02 or diagnostics["acceptance"].min() < 0.3):
         return (
             f"the sampler struggled ({divergent:.0%} of iterations diverged, and one chain accepted "
-            f"{diagnostics['acceptance'].min():.0%}): mask any pixels with extreme counts, and raise warmup."
+            f"{diagnostics['acceptance'].min():.0%}): mask any pixels with extreme counts or, "
+            "with very few galaxies, fix the spectrum with cl."
         )
     if not mixed:
         return (

@@ -8,10 +8,21 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-# The weight of the outer kicks in the two-stage integrator of least error (McLachlan 1995). With
-# tens of thousands of dimensions, accuracy and not stability limits the step, and for the same
-# number of gradients this takes longer steps than leapfrog.
-_OUTER = 0.1931833275
+# The five-stage, fourth-order integrator of least error (Omelyan, Mryglod & Folk 2003). With tens of
+# thousands of dimensions, accuracy and not stability limits the step, and a high order pays for itself.
+# A step is an outer kick, then each drift followed by its kick.
+_OUTER, _INNER = 0.08398315262876693, 0.6822365335719091
+_FIRST, _SECOND = 0.2539785108410595, -0.03230286765269967
+_DRIFTS = (_FIRST, _SECOND, 1 - 2 * (_FIRST + _SECOND), _SECOND, _FIRST)
+_KICKS = (
+    _INNER,
+    0.5 - _INNER - _OUTER,
+    0.5 - _INNER - _OUTER,
+    _INNER,
+    2 * _OUTER,
+)  # the last joins two steps
+STAGES = len(_DRIFTS)
+_LONGEST_STEP = 1.7  # it is stable up to π over the highest frequency, and a good mass makes that 1 to 1.5
 
 # An energy error that no stable trajectory reaches.
 _DIVERGENT = 1000.0
@@ -68,17 +79,17 @@ class Transition(NamedTuple):
 def transition(
     target: Target, start: Point, mass: Mass, step: float, steps: int, rng: np.random.Generator
 ) -> Transition:
-    """Follow one trajectory of `steps` steps, at two gradients each, and accept or reject its end."""
+    """Follow one trajectory of `steps` steps, at five gradients each, and accept or reject its end."""
     momentum = mass.momentum(rng)
     energy = start.potential + momentum @ mass.velocity(momentum) / 2
     momentum -= _OUTER * step * start.gradient
-    kicks = [1 - 2 * _OUTER, 2 * _OUTER] * steps
+    kicks = [*_KICKS] * steps
     kicks[-1] = _OUTER
     point = start
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected below
-        for stage, kick in enumerate(kicks, 1):
+        for stage, (drift, kick) in enumerate(zip(_DRIFTS * steps, kicks, strict=True), 1):
             position = mass.velocity(momentum)
-            position *= step / 2
+            position *= drift * step
             position += point.position
             point = target(position, stage == len(kicks))
             momentum -= kick * step * point.gradient
@@ -89,7 +100,7 @@ def transition(
     return Transition(point if rng.random() < acceptance else start, acceptance, not error < _DIVERGENT)
 
 
-def step_adapter(step: float, gain: float, target: float = 0.72) -> Callable[[Transition], float]:
+def step_adapter(step: float, gain: float, target: float = 0.88) -> Callable[[Transition], float]:
     """A function that takes each transition and returns the next step, by stochastic approximation."""
     count = 0
 
@@ -99,6 +110,7 @@ def step_adapter(step: float, gain: float, target: float = 0.72) -> Callable[[Tr
         step *= (
             0.7 if last.divergent else math.exp(gain * (last.acceptance - target) / math.sqrt(1 + count / 5))
         )
+        step = min(step, _LONGEST_STEP)
         return step
 
     return update

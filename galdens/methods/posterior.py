@@ -25,14 +25,14 @@ def sample_posterior(
     survey: Survey,
     *,
     chains: int = 4,
-    warmup: int = 28,
+    warmup: int = 20,
     samples: int | None = None,
     max_samples: int = 1000,
     draws: int = 50,
     cl: ArrayLike | None = None,
     log_cl: ArrayLike | None = None,
     lmax: int | None = None,
-    max_steps: int = 64,
+    max_steps: int = 32,
     rng: Seed = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -58,7 +58,7 @@ def sample_posterior(
     lmax : int
         The band limit: at most, and by default, 2·nside.
     max_steps : int
-        The most integrator steps in an iteration, at four transforms each.
+        The most integrator steps in an iteration, at ten transforms each.
     rng : int or numpy.random.Generator
         The seed. Without one, a fresh seed is drawn and recorded in `parameters`.
     workers, executor

@@ -16,7 +16,7 @@ from galdens.parallel import Pool, Progress, stream
 from galdens.survey import Survey
 
 _SPECTRA = 200  # draws of the spectrum of δ, over all chains
-_FIRST_CHECK = 80  # iterations; the diagnostics of shorter chains are too noisy to stop on
+_FIRST_CHECK = 60  # iterations; the diagnostics of shorter chains are too noisy to stop on
 _START, _LENGTHS, _CHAIN, _DRAW = range(4)  # the random streams
 
 
@@ -81,7 +81,7 @@ class Sampler:
         self.state |= {
             "positions": np.stack(list(self.pool.map(dispersed_start, tasks))),
             "hyper": guess,
-            "step": np.array(min(0.8, 3 * sphere.size ** (-1 / 6))),
+            "step": np.array(min(1.3, 4.3 * sphere.size ** (-1 / 8))),
             "warmed": np.array(0),
             "transforms": np.array(2 + len(tasks) * (2 + 2 * START_ITERATIONS)),
             "trace": np.empty((len(tasks), 0, len(self.model.edges) + 3)),
@@ -103,7 +103,7 @@ class Sampler:
             yield stretch
 
     def _warm_up(self, end: int, *, retune: bool) -> None:
-        stretches = list(self._advance(end - int(self.state["warmed"]), adapt=0.4))
+        stretches = list(self._advance(end - int(self.state["warmed"]), adapt=0.7))
         self.state |= {"warmed": np.array(end), "step": np.exp(np.mean([np.log(s.step) for s in stretches]))}
         if retune:
             self.state["hyper"] = np.mean([stretch.hyper for stretch in stretches], axis=0)

@@ -59,7 +59,7 @@ def synthesize_texture(
         N_tex. With 0, the start is returned.
     start : "conditional" or "white"
         A Gaussian field of spectrum Σ, bent to meet the observed sky at its edge; or white noise,
-        from which the large scales take many more than 15 iterations to grow.
+        from which the large scales grow only slowly.
     match_mean, match_spectrum, keep_observed : bool
         The three constraints, to turn off for teaching. The spectrum is matched in bands.
     callback : callable

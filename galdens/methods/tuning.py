@@ -16,6 +16,8 @@ from galdens.survey import Survey, without_spikes
 
 START_ITERATIONS = 8  # of conjugate gradients, to place a chain near the typical set
 
+_WALL = 5.0
+
 
 class Tuning(NamedTuple):
     """How to move: the coordinates, their mass, and the time that the slowest modes need."""
@@ -61,6 +63,8 @@ class Tuner:
         hypers = model.precision + scipy.linalg.block_diag(
             model.basis.T @ (by_ell[:, None] * model.basis), _variance_information(precision, v)
         )
+        # A power too weak to detect is free below, but meets a steep wall above: it must move slowly.
+        hypers += np.diag([*[_WALL / 4] * (len(hyper) - 1), _WALL])
         index = np.append(np.flatnonzero(sphere.ell <= low.lmax), sphere.size + np.arange(len(hyper)))
         diagonal = np.append((np.exp(-log_cl) + mode_precision)[sphere.ell], np.ones(len(hyper)))
         mass = Mass(diagonal, index, scipy.linalg.block_diag(modes, hypers))
@@ -72,7 +76,9 @@ class Tuner:
         # The hyperparameters have the mass of their conditional width, and must cross their marginal one.
         marginal = model.precision + _information(model, np.exp(log_cl), v)[0]
         crossing = 2 * scipy.linalg.eigvalsh(hypers, marginal)[-1]
-        duration = 1.5 * math.sqrt(max(in_mask, crossing))  # a quarter of the longest period
+        duration = max(
+            1.3 * math.sqrt(in_mask), 1.6 * math.sqrt(crossing)
+        )  # about a quarter of the longest period
         return Tuning(Potential(model, log_cl, exponent), mass, duration)
 
 
