@@ -4,7 +4,7 @@
 
 The factor g is independent in each pixel and stands for the power above lmax. Integrating it out
 makes y negative binomial, of shape k = 1/v. The monopole of z carries the mean count, and m₀ is only
-its first guess. log C_ℓ is linear in log ℓ between knots. A state is one vector:
+its first guess. log C_ℓ is linear in log(ℓ + 3) between knots. A state is one vector:
 the harmonics a, then log C at the knots, then log v.
 """
 
@@ -21,13 +21,17 @@ from galdens.methods.hmc import Point
 from galdens.spectra import band_edges, multiplicity
 from galdens.sphere import Sphere
 
+# Galaxy spectra flatten at the lowest ℓ. A pure power law would carry too much power there, and on a
+# small footprint that loosens the mean count.
+_TURNOVER = 3
+
 
 @dataclass(frozen=True)
 class Priors:
     """Gaussian priors, each a centre and a width. They are proper, and far wider than any galaxy survey."""
 
     log_power: tuple[float, float] = (math.log(2e-4), 2.5)  # log C_ℓ at the knot nearest ℓ = 20
-    slope: tuple[float, float] = (-1.0, 1.0)  # d log C / d log ℓ, just above that knot
+    slope: tuple[float, float] = (-1.0, 1.0)  # d log C / d log(ℓ + 3), just above that knot
     bend: float = 0.7  # the rms change of that slope over one e-fold of ℓ
     log_variance: tuple[float, float] = (math.log(0.1), 2.5)  # log v
     log_count: float = 2.0  # the rms of the monopole of z
@@ -121,8 +125,8 @@ class Model:
 
         self.basis, centre, precision = np.empty((sphere.lmax + 1, 0)), np.empty(0), np.empty((0, 0))
         if log_cl is None:
-            knots = np.log(np.append(self.edges[:-1], sphere.lmax))
-            log_ell = np.log(np.arange(1, sphere.lmax + 1))
+            knots = np.log(np.append(self.edges[:-1], sphere.lmax) + _TURNOVER)
+            log_ell = np.log(np.arange(1, sphere.lmax + 1) + _TURNOVER)
             self.basis = np.array(
                 [np.append(0, np.interp(log_ell, knots, hat)) for hat in np.eye(len(knots))]
             ).T
@@ -144,10 +148,10 @@ class Model:
 
 
 def _smooth_prior(knots: NDArray, priors: Priors) -> tuple[NDArray, NDArray]:
-    """The centre and precision of log C at the knots (given as log ℓ): the slope does a random walk."""
+    """The centre and precision of log C at the knots (given as log(ℓ + 3)): the slope does a random walk."""
     identity, gaps = np.eye(len(knots)), np.diff(knots)
     slopes = np.diff(identity, axis=0) / gaps[:, None]
-    pivot = int(np.abs(knots[:-1] - math.log(20)).argmin())
+    pivot = int(np.abs(knots[:-1] - math.log(20 + _TURNOVER)).argmin())
     bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
     whitening = np.vstack(
         [identity[pivot] / priors.log_power[1], slopes[pivot] / priors.slope[1], bends / priors.bend]
