@@ -1,5 +1,6 @@
 """How much memory a run needs, checked before it starts."""
 
+import ctypes
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,12 @@ def available_memory() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def release_freed_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps it for the thread that allocated it."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_memory(method: str, nside: int, *, tasks: int = 1, draws: int = 0) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.memory import release_freed_memory
 from galdens.methods.chain import Plan, Stretch, advance, realise
 from galdens.methods.convergence import complaint, diagnose
 from galdens.methods.model import Model
@@ -144,6 +145,7 @@ class Sampler:
         keys = self.kept("state", self.options["draws"])[: self.options["draws"]]
         maps, batch = np.empty((len(keys), self.model.sphere.npix), np.float32), len(self.chains)
         for start in range(0, len(keys), batch):
+            release_freed_memory()
             indices = range(start, min(start + batch, len(keys)))
             tasks = [(self.model, self.state.pop(keys[i]), stream(self.run.seed, _DRAW, i)) for i in indices]
             for index, delta in zip(indices, self.pool.map(realise, tasks), strict=True):
