@@ -121,7 +121,7 @@ def test_an_error_leaves_no_thread(tmp_path):
 def test_ctrl_c_stops_tasks_in_mid_flight():
     """The tasks would run for days, so the process can end only if they are stopped."""
     code = (
-        "import galdens, galdens.methods.augment as module, galdens.simulate, signal\n"
+        "import galdens, galdens.methods.imputation as module, galdens.simulate, signal\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "restore = module.restore_power\n"
         "module.restore_power = lambda *a, **k: print('running', flush=True) or restore(*a, **k)\n"

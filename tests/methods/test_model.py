@@ -67,7 +67,7 @@ def test_hmc_samples_a_known_distribution():
     mass = Mass(shape, np.array([0, 2]), np.array([[1.0, 0.8], [0.8, 5.0]]))
     point, draws, accepted = target(np.zeros(4), True), [], []
     for _ in range(6000):
-        point, acceptance, _ = transition(target, point, mass, rng.uniform(2.0, 2.8), 1, rng)
+        point, acceptance, _ = transition(target, point, mass, rng.uniform(2.6, 3.4), 1, rng)
         draws.append(np.exp(point.position))
         accepted.append(acceptance)
     assert 0.3 < np.mean(accepted) < 0.85
