@@ -139,9 +139,9 @@ def posterior_128() -> None:
 
 
 def bands() -> None:
-    """The posterior's spectrum over 48 mocks at nside 32: four of each depth and footprint."""
+    """The posterior's spectrum over 144 mocks at nside 32: twelve of each depth and footprint."""
     edges, offsets, hits = broad_bands(32), [], []
-    for seed, (mean_count, mask, _) in enumerate(product((2, 8, 40, 400), FOOTPRINTS, range(4))):
+    for seed, (mean_count, mask, _) in enumerate(product((2, 8, 40, 400), FOOTPRINTS, range(12))):
         survey, truth = glass_mock(32, mean_count, mask, seed=seed)
         result = galdens.sample_posterior(survey, rng=seed)
         (low, high), true = result.cl_interval(edges=edges), true_bands(result, truth)

@@ -106,19 +106,22 @@ def transform_clock() -> Iterator[list[float]]:
 
 def floor() -> None:
     """The share of a one-worker run that ducc0's transforms take, and its growth with nside."""
-    header(
-        "method", "nside", "seconds", "transforms", "share in transforms", "time over that at half the nside"
-    )
-    for name, options in SHORT.items():
-        METHODS[name](survey_at(4), **options)
-        before = None
-        for nside in (64, 128, 256):
-            survey = survey_at(nside)
-            with transform_clock() as durations:
-                seconds = timed(METHODS[name], survey, workers=1, **options)[0]
-            growth = "" if before is None else f"{seconds / before:.1f}"
-            row(name, nside, f"{seconds:.1f}", len(durations), f"{sum(durations) / seconds:.0%}", growth)
-            before = seconds
+
+    def measure(name: str, length: str, nside: int, options: dict, before: float | None = None) -> float:
+        survey = survey_at(nside)
+        with transform_clock() as durations:
+            seconds = timed(METHODS[name], survey, workers=1, **options)[0]
+        share, growth = f"{sum(durations) / seconds:.0%}", f"{seconds / before:.1f}" if before else ""
+        row(name, length, nside, f"{seconds:.1f}", f"{len(durations):,}", share, growth)
+        return seconds
+
+    header("method", "run", "nside", "seconds", "transforms", "their share of the time", "growth")
+    for name, short in SHORT.items():
+        METHODS[name](survey_at(4), **short)
+        for length, options, sizes in (("default", {"rng": 0}, (64, 128)), ("short", short, (128, 256, 512))):
+            before = None
+            for nside in sizes:
+                before = measure(name, length, nside, options, before)
 
 
 def workers() -> None:
