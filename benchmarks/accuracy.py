@@ -135,7 +135,8 @@ def posterior_64() -> None:
 
 
 def posterior_128() -> None:
-    posterior(128, [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 3)])
+    cases = [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 3), (400, "galactic", 1)]
+    posterior(128, [*cases, (2, "smooth", 1), (2, "quarter", 3), (400, "quarter", 3)])
 
 
 def bands() -> None:
