@@ -136,7 +136,7 @@ def posterior_64() -> None:
 
 def posterior_128() -> None:
     cases = [(2, "galactic", 1), (400, "smooth", 1), (20, "quarter", 3), (400, "galactic", 1)]
-    posterior(128, [*cases, (2, "smooth", 1), (2, "quarter", 3), (400, "quarter", 3)])
+    posterior(128, [*cases, (2, "smooth", 1), (2, "quarter", 3), (400, "quarter", 10)])
 
 
 def bands() -> None:
