@@ -139,11 +139,11 @@ def posterior_128() -> None:
     posterior(128, [*cases, (2, "smooth", 1), (2, "quarter", 3), (400, "quarter", 10)])
 
 
-def bands() -> None:
-    """The posterior's spectrum over 144 mocks at nside 32: twelve of each depth and footprint."""
-    edges, offsets, hits = broad_bands(32), [], []
-    for seed, (mean_count, mask, _) in enumerate(product((2, 8, 40, 400), FOOTPRINTS, range(12))):
-        survey, truth = glass_mock(32, mean_count, mask, seed=seed)
+def band_coverage(nside: int, depths: Iterable[float], masks: Iterable[str], mocks: int) -> None:
+    """The posterior's spectrum, band by band, over `mocks` mocks of each depth and footprint."""
+    edges, offsets, hits = broad_bands(nside), [], []
+    for seed, (mean_count, mask, _) in enumerate(product(depths, masks, range(mocks))):
+        survey, truth = glass_mock(nside, mean_count, mask, seed=seed)
         result = galdens.sample_posterior(survey, rng=seed)
         (low, high), true = result.cl_interval(edges=edges), true_bands(result, truth)
         offsets.append(band_errors(result, truth))
@@ -156,6 +156,14 @@ def bands() -> None:
             f"{offset.std():.1%}",
             f"{hit.mean():.0%}",
         )
+
+
+def bands() -> None:
+    band_coverage(32, (2, 8, 40, 400), FOOTPRINTS, 12)
+
+
+def bands_128() -> None:
+    band_coverage(128, (2, 20), ("galactic", "smooth"), 6)
 
 
 def real() -> None:
@@ -182,5 +190,5 @@ def real() -> None:
 
 
 if __name__ == "__main__":
-    sections = (methods, paper, posterior_64, posterior_128, bands, real)
+    sections = (methods, paper, posterior_64, posterior_128, bands, bands_128, real)
     run_sections(__doc__, {section.__name__: section for section in sections}, ["methods"])
