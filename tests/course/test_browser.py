@@ -15,6 +15,12 @@ from galdens.course import copy_notebooks
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 OFFLINE += ["--disable-component-update", "--disable-sync"]
+FINISHED = """() => {
+    const cells = window.jupyterapp.shell.currentWidget.content.widgets.map(cell => cell.model);
+    const code = cells.filter(cell => cell.type === 'code');
+    return code.every(cell => cell.executionState === 'idle')
+        && document.querySelector('img.widget-image')?.complete;
+}"""
 
 
 @pytest.fixture
@@ -58,6 +64,8 @@ def test_moving_a_slider_changes_the_picture(lab):
         )
         page.get_by_role("menuitem", name="Run", exact=True).click()
         page.get_by_text("Run All Cells", exact=True).click()
+        # While outputs still arrive, the page can move under the mouse.
+        page.wait_for_function(FINISHED)
 
         picture = page.locator("img.widget-image").first
         handle = page.locator(".widget-slider", has_text="observed count").first.locator(".noUi-handle")
