@@ -11,9 +11,12 @@ from scipy import stats
 from galdens import Priors, Survey
 from galdens.contamination import Fit, linear_terms
 from galdens.methods.posterior import build
+from galdens.methods.posterior.chain import Plan, warm_up
+from galdens.methods.posterior.convergence import shortfall
 from galdens.methods.posterior.hmc import Mass, Point, Shear, transition
 from galdens.methods.posterior.mixture import Mixture
 from galdens.methods.posterior.sample import Sample
+from galdens.methods.posterior.tuning import dispersed_start, tune
 
 
 def model_of(monkeypatch, samples=1, **options):
@@ -104,3 +107,23 @@ def test_hmc_samples_a_known_distribution():
     assert 0.3 < np.mean(accepted) < 0.85
     for column, a in zip(np.array(draws)[::15].T, shape, strict=True):
         assert stats.kstest(column, stats.gamma(a).cdf).pvalue > 1e-3
+
+
+def test_only_early_warm_up_keeps_the_tail_off_its_plateau(monkeypatch):
+    model = model_of(monkeypatch)
+    near = model.approximate(model.guess, 4)
+    start = dispersed_start(model, near, np.random.default_rng(0))
+    start[tail := model.blocks["factor 0"].where.stop - 1] = 4
+    early, late = (
+        warm_up(Plan(model, *tune(near), 0.5, 4, 0, range(first, first + 1)), 0, start.copy()).position[tail]
+        for first in (-2, -1)
+    )
+    assert early <= 0 and late >= 3
+
+
+def test_the_time_to_convergence_is_that_of_the_worst_quantity():
+    rng = np.random.default_rng(0)
+    traces = {"0/mean_count": rng.normal(size=(4, 20)), "0/small_scale_variance": rng.normal(size=(4, 20))}
+    assert 1 < shortfall(traces) < 4
+    traces["0/small_scale_variance"][0] += 10
+    assert shortfall(traces) > 8

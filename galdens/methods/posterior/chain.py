@@ -57,13 +57,15 @@ def warm_up(plan: Plan, chain: int, position: NDArray) -> Stretch:
     """Move towards the typical set, and adapt the step."""
     model, step, adapt = plan.model, plan.step, step_adapter(plan.step, 0.6)
     point, transforms, steps, parameters = model(position, True), 2 * len(model.samples), [], []
+    ceiling = model.ceiling if plan.iterations.stop < 0 else math.inf  # the second half is free of it
     for iteration in plan.iterations:
         moved, cost = _move(plan, chain, iteration, point, step)
         before = point.position[model.parameters]
         point, transforms, step = moved.point, transforms + cost, adapt(moved)
         # A start is many errors off in the sharp parameters, and its energy can fling the vague ones afar.
-        if np.abs((after := point.position[model.parameters]) - before).max() > _STRIDE:
-            after[:] = after.clip(before - _STRIDE, before + _STRIDE)
+        after = point.position[model.parameters]
+        if np.any(after != (held := after.clip(before - _STRIDE, before + _STRIDE).clip(max=ceiling))):
+            after[:] = held
             point, transforms = model(point.position, True), transforms + 2 * len(model.samples)
         steps.append(math.log(step))
         parameters.append(point.position[model.parameters].astype(float))

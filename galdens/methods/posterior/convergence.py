@@ -44,9 +44,9 @@ def _worst(diagnosis: Diagnosis) -> tuple[float, float]:
 
 
 def shortfall(traces: dict[str, NDArray]) -> float:
-    """About how many times longer the chains must be, by the first quantity to fail; 1 if none does."""
-    for key in sorted((key for key in traces if "/" in key), key=lambda key: traces[key].size):
-        rhat, ess = _worst(diagnose({key: traces[key]}))
+    """About how many times longer the chains must be, or 1. The single quantities are judged first."""
+    for most in (2, np.inf):  # dimensions: the many bands are slow to diagnose
+        rhat, ess = _worst(diagnose({key: each for key, each in traces.items() if each.ndim <= most}))
         ratio = np.max([(rhat - 1) / (MAX_RHAT - 1.0005), _MARGIN * MIN_ESS / ess])
         if not ratio <= 1:
             return float(np.nan_to_num(ratio, nan=10).clip(0, 100))

@@ -28,6 +28,8 @@ class Factor(Block):
         self.name, self.index, self.sample = f"factor {index}", index, sample
         self.centre, widths = np.array([priors.log_variance, priors.tail][: 1 + heavy]).T
         self.precision, self.guess = np.diag(widths**-2), np.append(np.log(variance), self.centre[1:])
+        # Higher up, the tail's weight saturates. With millions of pixels, no chain leaves that plateau.
+        self.ceiling = np.append(np.inf, self.centre[1:].clip(0))
         values, which, self.repeats = np.unique(sample.counts, return_inverse=True, return_counts=True)
         self.values, self.which = values.astype(float), which.astype(np.uint32)
 

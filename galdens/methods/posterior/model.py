@@ -83,6 +83,7 @@ class Block:
     centre: NDArray = np.empty(0)
     precision: NDArray = np.empty((0, 0))
     guess: NDArray = np.empty(0)
+    ceiling: NDArray | float = math.inf  # early warm-up keeps the parameters under it
 
     def evaluate(self, x: NDArray, gradient: NDArray, now: Pass) -> Iterator[None]:
         """Work forwards, and yield. Once the later blocks are done, work backwards and fill `gradient`."""
@@ -112,6 +113,7 @@ class Model:
         self.centre = np.concatenate([block.centre for block in blocks])
         self.precision = scipy.linalg.block_diag(*(block.precision for block in blocks))
         self.guess = np.concatenate([block.guess for block in blocks])
+        self.ceiling = np.concatenate([np.full(len(block.centre), block.ceiling) for block in blocks])
         self.parameters = slice(len(self.centre))
 
     def __call__(self, position: NDArray, full: bool) -> Point:
