@@ -19,9 +19,9 @@ from galdens.methods.posterior.sample import Sample
 from galdens.methods.posterior.tuning import dispersed_start, tune
 
 
-def model_of(monkeypatch, samples=1, **options):
-    """In double precision, on surveys with a mask, a template, a dipole and shared small scales."""
-    monkeypatch.setattr(build, "Sample", partial(Sample, dtype=np.float64))
+def model_of(monkeypatch, samples=1, dtype=np.float64, **options):
+    """On surveys with a mask, a template, a dipole and shared small scales."""
+    monkeypatch.setattr(build, "Sample", partial(Sample, dtype=dtype))
     rng, fits = np.random.default_rng(0), []
     density = rng.uniform(0.2, 1.8, 192)
     for _ in range(samples):
@@ -110,7 +110,7 @@ def test_hmc_samples_a_known_distribution():
 
 
 def test_only_early_warm_up_keeps_the_tail_off_its_plateau(monkeypatch):
-    model = model_of(monkeypatch)
+    model = model_of(monkeypatch, dtype=np.float32)
     near = model.approximate(model.guess, 4)
     start = dispersed_start(model, near, np.random.default_rng(0))
     start[tail := model.blocks["factor 0"].where.stop - 1] = 4
