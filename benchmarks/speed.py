@@ -83,7 +83,7 @@ def release() -> None:
         "2MASS": (galdens.load_survey("2mass"), "posterior", 5),
         "mock, nside 128": (glass_mock(128, 1e6 / 196608, seed=1)[0], "posterior", 2),
         "a deep disc of 5%, nside 64": (glass_mock(64, 400, "disc", seed=1)[0], "posterior", 2),
-        "`augment`, nside 64": (million, "augment", 2),
+        "`augment`, nside 64": (million, "augment", 10),
     }
     header("survey", "seeds", "seconds, then / now", "transforms, then / now", "times faster")
     with tempfile.TemporaryDirectory() as old:
