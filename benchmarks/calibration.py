@@ -14,7 +14,6 @@ from scipy import stats
 
 from benchmarks.report import header, row
 from galdens import Priors, Survey
-from galdens.contamination import Fit, linear_terms
 from galdens.methods.posterior.bend import Bend
 from galdens.methods.posterior.correlation import Correlation
 from galdens.methods.posterior.factor import Factor
@@ -26,8 +25,9 @@ from galdens.methods.posterior.selection import Selection
 from galdens.methods.posterior.shared import Shared
 from galdens.methods.posterior.spectrum import Spectrum
 from galdens.methods.resume import Resumable
-from galdens.parallel import Pool
+from galdens.runtime.workers import Pool
 from galdens.sphere import Sphere
+from galdens.systematics.regression import Fit, linear_terms
 
 # Narrower than the defaults, which allow skies too wild to simulate.
 PRIORS = Priors(

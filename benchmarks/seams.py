@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.mocks import glass_mock
 from benchmarks.report import header, row
-from galdens.gaps import SEAMLESS
 from galdens.validate import seam_test
+from galdens.validate.inpainting import SEAMLESS
 
 MOCKS = 40
 

@@ -7,18 +7,18 @@ from galdens._version import __version__
 from galdens.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from galdens.bands import Bands
-    from galdens.dipole import Dipole
     from galdens.io.named import load_survey
     from galdens.io.read import read_shells, read_survey
     from galdens.io.results import read_result
-    from galdens.many import run_many
     from galdens.methods.augment import augment
+    from galdens.methods.many import run_many
     from galdens.methods.posterior import Priors, sample_joint, sample_posterior
     from galdens.methods.sparse import inpaint_sparse
     from galdens.methods.wiener import wiener_filter
     from galdens.result import JointReconstruction, Reconstruction
+    from galdens.spectra.bands import Bands
     from galdens.survey import Survey
+    from galdens.systematics.dipole import Dipole
 
 __all__ = [
     "Bands",
@@ -45,8 +45,8 @@ __all__ = [
 
 # Each name is imported on first use, so that a run pays only for the libraries that it needs.
 _HOMES = {
-    "Bands": "bands",
-    "Dipole": "dipole",
+    "Bands": "spectra.bands",
+    "Dipole": "systematics.dipole",
     "JointReconstruction": "result",
     "Priors": "methods.posterior",
     "Reconstruction": "result",
@@ -57,7 +57,7 @@ _HOMES = {
     "read_result": "io.results",
     "read_shells": "io.read",
     "read_survey": "io.read",
-    "run_many": "many",
+    "run_many": "methods.many",
     "sample_joint": "methods.posterior",
     "sample_posterior": "methods.posterior",
     "wiener_filter": "methods.wiener",

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.bands import Bands
-from galdens.dipole import Dipole
 from galdens.errors import InputError, check_number
-from galdens.spectra import band_powers
+from galdens.spectra.bands import Bands
+from galdens.spectra.tools import band_powers
 from galdens.survey import nside_of
+from galdens.systematics.dipole import Dipole
 
 
 class _OnFirstUse:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError, check_number
-from galdens.parallel import Seed, generator
-from galdens.spectra import check_spectrum, to_gaussian
-from galdens.sphere import Sphere, angles
+from galdens.runtime.seeds import Seed, generator
+from galdens.spectra.tools import check_spectrum, to_gaussian
+from galdens.sphere.pixels import angles
+from galdens.sphere.transforms import Sphere
 from galdens.survey import Survey, blanks_as_nan
 from galdens.theory import theory_cl
 

@@ -9,7 +9,7 @@ from scipy.special import legendre_p_all
 
 from galdens._shipped_files import shipped
 from galdens.errors import check_choice, check_integer
-from galdens.pixels import grid, points_in
+from galdens.sphere.pixels import grid, points_in
 
 __all__ = ["pixel_window", "theory_cl"]
 

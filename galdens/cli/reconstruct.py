@@ -102,7 +102,7 @@ def _check_size(arguments: argparse.Namespace) -> None:
     """Refuse a run that cannot fit before its input is read. The reader explains any other fault."""
     from galdens.io.pixels import MAX_NSIDE
     from galdens.io.read.sources import stated_nside
-    from galdens.memory import check_memory
+    from galdens.runtime.memory import check_memory
 
     if (nside := arguments.nside) is None:
         with suppress(InputError):
@@ -121,9 +121,9 @@ def _inspect(arguments: argparse.Namespace) -> None:
     check_distinct(input_files(arguments), figure=figure)
     check_figure(figure, arguments.overwrite)
 
-    from galdens.contamination import fit_selection
     from galdens.footprint import warn_of_small_footprint
-    from galdens.trends import warn_of_trends
+    from galdens.systematics.null_tests import warn_of_trends
+    from galdens.systematics.regression import fit_selection
 
     warn_of_small_footprint(survey := read_input(arguments))
     if tested := warn_of_trends(fit_selection(survey)):

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import check_integer
-from galdens.gaps import SEAMLESS, edge_distance, seam_test
 from galdens.methods.augment import augment
 from galdens.methods.sparse import inpaint_sparse
-from galdens.parallel import Progress, Seed, seed_of, stream
 from galdens.result import Reconstruction
+from galdens.runtime.seeds import Seed, seed_of, stream
+from galdens.runtime.workers import Progress
 from galdens.simulate import mock_survey
-from galdens.spectra import band_powers, map_spectrum, variance
-from galdens.sphere import low_pass
+from galdens.spectra.tools import band_powers, map_spectrum, variance
+from galdens.sphere.transforms import low_pass
 from galdens.survey import Survey
+from galdens.validate.inpainting import SEAMLESS, edge_distance, seam_test
 
 __all__ = ["Claim", "both_m2", "claims_on_mocks", "four_spectra", "measure_claims", "verdict_table"]
 

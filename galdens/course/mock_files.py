@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 
 from galdens.frames import rotate_directions
-from galdens.parallel import generator
+from galdens.runtime.seeds import generator
 from galdens.simulate import mock_survey
 
 _NSIDE, _SPLIT = 64, 2**14  # galaxies are scattered over the sub-pixels of their pixel

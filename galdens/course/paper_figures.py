@@ -12,8 +12,8 @@ from galdens.errors import check_integer
 from galdens.plots import plot_maps, plot_spectra
 from galdens.plots.style import BLUE, COLUMN, GREEN, ORANGE, drawing_on
 from galdens.result import Reconstruction
-from galdens.spectra import band_edges, band_powers
-from galdens.sphere import low_pass
+from galdens.spectra.tools import band_edges, band_powers
+from galdens.sphere.transforms import low_pass
 from galdens.survey import Survey
 
 __all__ = ["figure1", "figure2"]

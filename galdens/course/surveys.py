@@ -62,7 +62,7 @@ def survey_and_hidden(name: str, nside: int, seed: int) -> tuple["Survey", "Surv
 
     from galdens.io.named import load_survey
     from galdens.simulate import galactic_mask, mock_survey
-    from galdens.sphere import angles
+    from galdens.sphere.pixels import angles
 
     nside = min(check_integer("nside", nside, 16), _FINEST["2mass"])
     if name == "mock" or resolve_survey("auto", nside) != "2mass":
@@ -89,7 +89,7 @@ def faint_and_bright(
     from galdens.io.named import dust_map, load_survey
     from galdens.io.read import read_survey
     from galdens.simulate import galactic_mask, mock_survey
-    from galdens.sphere import angles
+    from galdens.sphere.pixels import angles
 
     theta, longitude = np.degrees(angles(check_integer("nside", nside, 16, _FINEST["2mass"])))
     latitude = np.abs(90 - theta)

@@ -21,7 +21,7 @@ from galdens.course.parameters import Value, checked, declared
 from galdens.course.records import recorded
 from galdens.course.surveys import resolve_survey
 from galdens.errors import InputError, check_integer
-from galdens.parallel import Progress, count_workers
+from galdens.runtime.workers import Progress, count_workers
 
 if TYPE_CHECKING:
     import pandas

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import ConvergenceWarning, check_choice, check_integer, check_number
-from galdens.memory import check_memory
 from galdens.methods.corrected import corrected
 from galdens.methods.denoise import check_settings, denoise
 from galdens.methods.imputation import (
@@ -21,18 +20,13 @@ from galdens.methods.imputation import (
     sky_and_variance,
 )
 from galdens.methods.resume import Checkpoint, Resumable, State
-from galdens.parallel import Pool, Progress, Seed, stream
 from galdens.result import Reconstruction
-from galdens.spectra import (
-    band_edges,
-    band_powers,
-    check_spectrum,
-    fit_bands,
-    measure_spectrum,
-    to_gaussian,
-    variance,
-)
-from galdens.sphere import stable_lmax
+from galdens.runtime.memory import check_memory
+from galdens.runtime.seeds import Seed, stream
+from galdens.runtime.workers import Pool, Progress
+from galdens.spectra.measure import measure_spectrum
+from galdens.spectra.tools import band_edges, band_powers, check_spectrum, fit_bands, to_gaussian, variance
+from galdens.sphere.transforms import stable_lmax
 from galdens.survey import Survey, labels, without_spikes
 
 __all__ = ["augment"]

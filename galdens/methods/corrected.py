@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from galdens.contamination import fit_selection, named_coefficients, selection_map, warn_if_collinear
 from galdens.errors import check_number
 from galdens.result import Reconstruction
 from galdens.survey import Survey, check_survey
-from galdens.trends import warn_of_trends
+from galdens.systematics.null_tests import warn_of_trends
+from galdens.systematics.regression import fit_selection, named_coefficients, selection_map, warn_if_collinear
 
 Method = TypeVar("Method", bound=Callable[..., Reconstruction])
 

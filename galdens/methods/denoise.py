@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from galdens.errors import InputError, check_choice, check_integer, check_number
 from galdens.methods.dictionaries import DICTIONARIES, Harmonics, Needlets
 from galdens.methods.prox import log_wright_omega, prox_tight_frame, soft_threshold
-from galdens.spectra import check_spectrum
-from galdens.sphere import Sphere, as_floats, stable_lmax
+from galdens.spectra.tools import check_spectrum
+from galdens.sphere.transforms import Sphere, as_floats, stable_lmax
 from galdens.survey import nside_of
 
 __all__ = ["Denoised", "denoise"]

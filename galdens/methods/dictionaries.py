@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import check_integer
-from galdens.parallel import transform_threads
-from galdens.sphere import degrees, pack, unpack
+from galdens.runtime.workers import transform_threads
+from galdens.sphere.transforms import degrees, pack, unpack
 
 __all__ = ["Harmonics", "Needlets"]
 

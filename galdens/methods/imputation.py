@@ -9,11 +9,8 @@ from numpy.typing import NDArray
 
 from galdens.methods.denoise import denoise
 from galdens.methods.texture import impute_counts, restore_power, synthesize_texture
-from galdens.spectra import (
-    multiplicity,
-    variance,
-)
-from galdens.sphere import Sphere
+from galdens.spectra.tools import multiplicity, variance
+from galdens.sphere.transforms import Sphere
 
 # The texture is held to the estimate where the completeness is at least this share of its maximum.
 _HELD = 0.1

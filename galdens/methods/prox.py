@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError, check_number
-from galdens.sphere import as_floats
+from galdens.sphere.transforms import as_floats
 
 __all__ = ["prox_exp", "prox_poisson", "prox_tight_frame", "soft_threshold"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError
-from galdens.parallel import Seed, seed_of
+from galdens.runtime.seeds import Seed, seed_of
 from galdens.survey import Survey
 
 State = dict[str, NDArray]

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import check_choice, check_flag, check_integer, check_number
-from galdens.memory import check_memory
 from galdens.methods.corrected import corrected
 from galdens.methods.dictionaries import needlet_windows
-from galdens.parallel import Progress, cores
 from galdens.result import Reconstruction
-from galdens.spectra import measure_spectrum
-from galdens.sphere import Sphere, stable_lmax
+from galdens.runtime.memory import check_memory
+from galdens.runtime.workers import Progress, cores
+from galdens.spectra.measure import measure_spectrum
+from galdens.sphere.transforms import Sphere, stable_lmax
 from galdens.survey import Survey, labels
 
 __all__ = ["inpaint_sparse"]

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError, check_choice, check_integer, check_number
-from galdens.parallel import Seed, generator
-from galdens.spectra import band_edges, band_powers, check_spectrum, from_bands, variance
-from galdens.sphere import Sphere, as_floats, stable_lmax
+from galdens.runtime.seeds import Seed, generator
+from galdens.spectra.tools import band_edges, band_powers, check_spectrum, from_bands, variance
+from galdens.sphere.transforms import Sphere, as_floats, stable_lmax
 from galdens.survey import nside_of
 
 __all__ = ["impute_counts", "restore_power", "synthesize_texture"]

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
 from galdens.errors import ConvergenceWarning, check_integer, check_number
-from galdens.memory import check_memory
 from galdens.methods.corrected import corrected
-from galdens.parallel import Progress, Seed, cores, seed_of, stream
 from galdens.result import Reconstruction
-from galdens.spectra import check_spectrum, measure_spectrum
-from galdens.sphere import Sphere
+from galdens.runtime.memory import check_memory
+from galdens.runtime.seeds import Seed, seed_of, stream
+from galdens.runtime.workers import Progress, cores
+from galdens.spectra.measure import measure_spectrum
+from galdens.spectra.tools import check_spectrum
+from galdens.sphere.transforms import Sphere
 from galdens.survey import Survey, labels
 
 __all__ = ["wiener_filter"]

@@ -14,11 +14,11 @@ from galdens.plots.maps import plot_map
 from galdens.plots.projections import mollweide, shown_frame
 from galdens.plots.style import BLUE, COLUMN, GREY, RED, drawing_on, mark_mock
 from galdens.result import Reconstruction
-from galdens.sphere import parents
+from galdens.sphere.pixels import coarse_pixels
 from galdens.survey import Survey, check_survey
 
 if TYPE_CHECKING:
-    from galdens.calibration import Calibration
+    from galdens.validate.predictive import Calibration
 
 
 def plot_trend(
@@ -35,7 +35,7 @@ def plot_trend(
     The bins have equal areas. Their errors are a jackknife's over patches 15° across, so they hold the
     clustering on smaller scales.
     """
-    from galdens.trends import usual_templates
+    from galdens.systematics.null_tests import usual_templates
 
     check_survey(survey)
     name, seen = template if isinstance(template, str) else "template", survey.observed
@@ -49,7 +49,7 @@ def plot_trend(
         raise InputError(
             f"no template is called {name!r}: choose from {', '.join([*survey.templates, *known])}."
         )
-    values, patch = np.asarray(template)[seen], parents(survey.nside, 4)[seen]
+    values, patch = np.asarray(template)[seen], coarse_pixels(survey.nside, 4)[seen]
     edges = np.quantile(values, np.linspace(0, 1, check_integer("bins", bins, 2) + 1)[1:-1])
     which = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
     rates = {"before": survey.completeness}

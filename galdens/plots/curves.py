@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.bands import Bands
 from galdens.errors import InputError
 from galdens.plots.style import COLUMN, GREY, Source, drawing_on, mark_mock
-from galdens.spectra import band_powers, check_spectrum
+from galdens.spectra.bands import Bands
+from galdens.spectra.tools import band_powers, check_spectrum
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

@@ -15,7 +15,7 @@ from galdens.plots.curves import plot_bands, plot_spectra
 from galdens.plots.maps import plot_map
 from galdens.plots.style import BLUE, PAGE, drawing_on
 from galdens.result import JointReconstruction, Reconstruction
-from galdens.spectra import band_edges, band_powers
+from galdens.spectra.tools import band_edges, band_powers
 from galdens.survey import Survey, check_survey
 
 

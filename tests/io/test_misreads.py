@@ -12,7 +12,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from galdens import DataWarning, read_survey
-from galdens.anomalies import Repeats
+from galdens.systematics.anomalies import Repeats
 from tests.io.skies import binned, centres, points
 
 NSIDE = 8

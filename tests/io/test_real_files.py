@@ -6,9 +6,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 from galdens import DataWarning, load_survey, read_survey
-from galdens.anomalies import warn_of_hot_pixels
 from galdens.io.named import dust_map
 from galdens.io.read import checks
+from galdens.systematics.anomalies import warn_of_hot_pixels
 
 MAP = "2mpz_z0.01-0.1_occupancy_n512_equ.fits.gz"
 MASK = "2mpz_wisc_mask_v3_n256_gal.fits"

@@ -89,7 +89,7 @@ def test_a_bad_parameter_is_named(method, name, value):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_that_cannot_fit_is_refused(method, monkeypatch):
-    monkeypatch.setattr("galdens.memory.available_memory", lambda: 1e4)
+    monkeypatch.setattr("galdens.runtime.memory.available_memory", lambda: 1e4)
     with pytest.raises(galdens.InputError, match="--nside"):
         run(method, glass_mock(8, 20, seed=0)[0])
 

@@ -17,8 +17,8 @@ from galdens.io.read.maps import COUNTS, MASK
 from galdens.io.read.masks import read_mask
 from galdens.io.read.reader import with_notes
 from galdens.io.read.sources import open_map
-from galdens.masks import Footprint
-from galdens.pixels import grid
+from galdens.sphere.masks import Footprint
+from galdens.sphere.pixels import grid
 from galdens.survey import Survey
 
 __all__ = ["dust_map", "is_available", "load_survey"]

@@ -19,9 +19,9 @@ from galdens.io.named.downloads import data_folder, fetch, progress
 from galdens.io.read.maps import MASK, SkyMap
 from galdens.io.read.reader import with_notes
 from galdens.io.read.sources import open_map
-from galdens.masks import Footprint, Mask
-from galdens.memory import check_survey_fits
-from galdens.pixels import grid, parents
+from galdens.runtime.memory import check_survey_fits
+from galdens.sphere.masks import Footprint, Mask
+from galdens.sphere.pixels import grid, parents
 from galdens.survey import Survey, nside_of
 
 _FILES = ("xsc_aaa.gz", "xsc_baa.gz")  # south and north of the celestial equator

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.anomalies import Repeats
 from galdens.errors import InputError, warn
 from galdens.io.names import column_index, plain
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.read.checks import CEILINGS, MapFlags
 from galdens.io.read.maps import SkyMap
-from galdens.masks import Footprint
-from galdens.memory import check_survey_fits
-from galdens.pixels import grid, parents, sum_down
-from galdens.selection import Binned
+from galdens.runtime.memory import check_survey_fits
+from galdens.sphere.masks import Footprint
+from galdens.sphere.pixels import grid, parents, sum_down
 from galdens.survey import whole_counts
+from galdens.systematics.anomalies import Repeats
+from galdens.systematics.weights import Binned
 
 _FINEST_EDGE = 1024  # a footprint's edge is traced no finer than this, its mask or the survey
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.anomalies import empty_share
 from galdens.errors import InputError, warn
 from galdens.io.names import listing
 from galdens.io.read.catalogues import Catalogue
-from galdens.pixels import sum_in_cells
-from galdens.selection import uneven_randoms
+from galdens.sphere.pixels import sum_in_cells
 from galdens.survey import Survey, nside_of
+from galdens.systematics.anomalies import empty_share
+from galdens.systematics.weights import uneven_randoms
 
 _BLANKS = (-1, -9, -99, -999, -9999, -99999, -128, -32767, -32768, 1 - 2**31, -(2**31), -(2**63))
 CEILINGS = (99, 127, 255, 999, 9999, 32767, 65535, 99999, 999999, 2**31 - 1, 2**32 - 1)

@@ -9,9 +9,9 @@ from galdens.io.files import corrupt, quietly, reading
 from galdens.io.names import column_index, listing
 from galdens.io.read.maps import Pixels, Role, SkyMap, frame_of
 from galdens.io.tables.table import Table
-from galdens.masks import SKY, Coverage
-from galdens.memory import check_fits_in_memory
-from galdens.pixels import blocks
+from galdens.runtime.memory import check_fits_in_memory
+from galdens.sphere.masks import SKY, Coverage
+from galdens.sphere.pixels import blocks
 from galdens.survey import blanks_as_nan
 
 

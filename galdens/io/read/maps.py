@@ -14,8 +14,8 @@ from galdens.io.names import column_index, frame_named, listing, plain
 from galdens.io.pixels import MAX_NSIDE
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.tables.table import Table
-from galdens.masks import mean_over_pixels
-from galdens.pixels import CHUNK, blocks, grid, looks_nested
+from galdens.sphere.masks import mean_over_pixels
+from galdens.sphere.pixels import CHUNK, blocks, grid, looks_nested
 from galdens.survey import FRAMES, blanks_as_nan, nside_of
 
 Pixels = Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]

@@ -10,9 +10,9 @@ from galdens.errors import InputError, warn
 from galdens.io.read.coverage import is_moc, read_moc
 from galdens.io.read.maps import Pixels, Role, SkyMap, frame_of
 from galdens.io.read.sources import interpret, open_source
-from galdens.masks import FINEST, Coverage, Mask, runs
-from galdens.memory import check_fits_in_memory
-from galdens.pixels import grid
+from galdens.runtime.memory import check_fits_in_memory
+from galdens.sphere.masks import FINEST, Coverage, Mask, runs
+from galdens.sphere.pixels import grid
 
 _ROUNDING = 1e-6
 _SCATTER = 0.25  # an area that is measured with random points may exceed 1 by this much

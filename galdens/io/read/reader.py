@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.anomalies import Repeats, warn_of_hot_pixels
 from galdens.errors import InputError, check_choice, check_flag, check_integer, check_number, warn
 from galdens.io.names import frame_named, listing, plain
 from galdens.io.pixels import MAX_NSIDE
@@ -20,11 +19,12 @@ from galdens.io.read.maps import COUNTS, MASK, ORDERINGS, RANDOMS, Role, SkyMap
 from galdens.io.read.masks import mask_of_randoms, read_mask
 from galdens.io.read.positions import candidates
 from galdens.io.read.sources import each, interpret, name_of, open_map, open_source, refuse_options
-from galdens.masks import Footprint, Mask
-from galdens.memory import check_survey_fits
-from galdens.pixels import sum_down, sum_in_cells
-from galdens.selection import Binned, add_maps, select
+from galdens.runtime.memory import check_survey_fits
+from galdens.sphere.masks import Footprint, Mask
+from galdens.sphere.pixels import sum_down, sum_in_cells
 from galdens.survey import FRAMES, Survey
+from galdens.systematics.anomalies import Repeats, warn_of_hot_pixels
+from galdens.systematics.weights import Binned, add_maps, select
 
 
 class Reader:

@@ -15,11 +15,11 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from galdens._version import __version__
-from galdens.bands import Bands
 from galdens.errors import InputError
 from galdens.io.atomic import atomic_path, check_writable
 from galdens.io.files import corrupt, existing_file, open_bytes, peek, quietly
 from galdens.result import JointReconstruction, Reconstruction
+from galdens.spectra.bands import Bands
 
 FORMAT_VERSION = 2
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}

@@ -8,10 +8,10 @@ import numpy as np
 import sacc
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.bands import Bands, check_redshifts
 from galdens.errors import InputError
 from galdens.io.atomic import atomic_path
 from galdens.io.files import existing_file, open_bytes
+from galdens.spectra.bands import Bands, check_redshifts
 
 
 def write_sacc(

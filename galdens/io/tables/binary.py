@@ -15,8 +15,8 @@ from galdens.errors import InputError
 from galdens.io.files import corrupt, open_bytes, open_text
 from galdens.io.tables.layout import Positions
 from galdens.io.tables.table import Table, as_cards, from_columns, numbered, text, texts
-from galdens.memory import check_fits_in_memory
-from galdens.pixels import CHUNK
+from galdens.runtime.memory import check_fits_in_memory
+from galdens.sphere.pixels import CHUNK
 
 
 def from_parquet(label: str, parts: Sequence[Path]) -> Table:

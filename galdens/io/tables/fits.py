@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError
 from galdens.io.files import corrupt, open_bytes, quietly
 from galdens.io.tables.table import Table, as_cards, numbered
-from galdens.pixels import CHUNK
+from galdens.sphere.pixels import CHUNK
 
 _RECORD = 2880
 _BLOCK_BYTES = 2**24

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError
 from galdens.io.files import quietly, reading
 from galdens.io.tables.angles import parse_angle
-from galdens.pixels import CHUNK
+from galdens.sphere.pixels import CHUNK
 
 Block = tuple[NDArray[np.int64], list[NDArray]]
 Read = Callable[[Sequence[int]], Iterator[Block]]

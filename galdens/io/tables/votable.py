@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from galdens.errors import InputError
 from galdens.io.files import corrupt, open_bytes, open_text, quietly
 from galdens.io.tables.table import Table, as_cards, filled, numbered
-from galdens.memory import check_fits_in_memory
-from galdens.pixels import CHUNK
+from galdens.runtime.memory import check_fits_in_memory
+from galdens.sphere.pixels import CHUNK
 
 
 def from_votable(path: Path) -> Table:

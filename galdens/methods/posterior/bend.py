@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from galdens.methods.posterior.kernels import bend, unbend
 from galdens.methods.posterior.model import Block, Canvas, Near, Pass
 from galdens.methods.posterior.priors import Priors
-from galdens.spectra import variance
+from galdens.spectra.tools import variance
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _LARGEST = 1.5  # of s. From 1.54, the density would not rise with z.

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.contamination import Fit
 from galdens.methods.posterior.bend import Bend
 from galdens.methods.posterior.correlation import Correlation
 from galdens.methods.posterior.factor import Factor
@@ -18,7 +17,8 @@ from galdens.methods.posterior.sample import Sample
 from galdens.methods.posterior.selection import Selection
 from galdens.methods.posterior.shared import Shared
 from galdens.methods.posterior.spectrum import Spectrum
-from galdens.spectra import band_edges, band_powers, multiplicity, to_gaussian, variance
+from galdens.spectra.tools import band_edges, band_powers, multiplicity, to_gaussian, variance
+from galdens.systematics.regression import Fit
 
 
 def build_model(

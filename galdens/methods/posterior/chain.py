@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.hmc import STAGES, Mass, Point, Transition, step_adapter, transition
 from galdens.methods.posterior.model import Canvas, Model, Trace
-from galdens.parallel import stream
-from galdens.spectra import multiplicity
+from galdens.runtime.seeds import stream
+from galdens.spectra.tools import multiplicity
 
 START, _LENGTH, _MOVE, _PAINT = range(4)  # the random streams
 _STRIDE = 1.0  # the most that a parameter moves in an iteration of warm-up

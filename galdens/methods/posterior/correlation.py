@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.model import Block, Canvas, Near, Pass
 from galdens.methods.posterior.priors import Priors, hats, smooth_curve
-from galdens.spectra import band_edges, band_powers
+from galdens.spectra.tools import band_edges, band_powers
 
 _SLOPE = 0.3  # the rms of dr / d log ℓ, and of its change over an e-fold
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from scipy.stats import chi2, poisson
 
 from galdens.methods.posterior.model import Model
-from galdens.parallel import stream
+from galdens.runtime.seeds import stream
 
 _MOST = 50_000  # pixels, beside the most extreme ones
 _CHANCE = 1e-5  # of each false alarm

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.hmc import Point, Shear
 from galdens.methods.posterior.sample import Sample
-from galdens.sphere import Sphere
+from galdens.sphere.transforms import Sphere
 
 Trace = dict[str, Any]
 

@@ -17,8 +17,9 @@ from galdens.methods.posterior.hmc import Mass
 from galdens.methods.posterior.kernels import add_powers, add_products
 from galdens.methods.posterior.model import Block, Canvas, Near, Pass
 from galdens.methods.posterior.sample import Sample
-from galdens.spectra import band_edges, band_powers, multiplicity
-from galdens.sphere import Sphere, harmonic_matrix, parents
+from galdens.spectra.tools import band_edges, band_powers, multiplicity
+from galdens.sphere.pixels import coarse_pixels
+from galdens.sphere.transforms import Sphere, harmonic_matrix
 
 
 def _inverse_root(matrices: NDArray) -> NDArray:
@@ -46,7 +47,7 @@ class Modes(Block):
         lmax = min(sphere.lmax, round(min(16 + sphere.nside / 8, 68) / self.count**0.25))
         self.low = Sphere(min(sphere.nside, max(16, math.ceil(0.55 * lmax))), lmax)
         parent, self.grams = (
-            parents(sphere.nside, self.low.nside),
+            coarse_pixels(sphere.nside, self.low.nside),
             [],
         )  # of the harmonics, over each footprint
         for sample, each, total in zip(samples, precision, self.totals, strict=True):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.contamination import Term
 from galdens.methods.posterior.sampler import Sampler
-from galdens.parallel import stream
+from galdens.runtime.seeds import stream
 from galdens.survey import Survey
+from galdens.systematics.regression import Term
 
 
 def predictive_quantiles(hidden: Survey, sampler: Sampler, terms: Sequence[Term]) -> NDArray[np.float64]:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.bands import Bands
 from galdens.methods.posterior.model import Model
-from galdens.parallel import Pool, stream
-from galdens.pseudo import Estimator, Field
+from galdens.runtime.seeds import stream
+from galdens.runtime.workers import Pool
+from galdens.spectra.bands import Bands
+from galdens.spectra.pseudo import Estimator, Field
 
 _REPLICAS, _PER_BAND = 400, 10  # the least number of skies, in all and for each band power
 _BATCH = 25

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.contamination import Fit, Term, fit_selection, warn_if_collinear
 from galdens.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -22,7 +21,6 @@ from galdens.errors import (
     check_integer,
 )
 from galdens.footprint import warn_of_small_footprint
-from galdens.memory import check_memory
 from galdens.methods.posterior.build import build_model
 from galdens.methods.posterior.convergence import Diagnosis, complaint, diagnose
 from galdens.methods.posterior.misfit import misfits
@@ -30,12 +28,15 @@ from galdens.methods.posterior.priors import Priors, check_priors
 from galdens.methods.posterior.sampler import Sampler
 from galdens.methods.posterior.summary import summarise
 from galdens.methods.resume import Checkpoint, Resumable
-from galdens.parallel import Pool, Progress, Seed
 from galdens.result import JointReconstruction, Reconstruction
-from galdens.spectra import Edges, band_edges, check_edges, check_spectrum, to_gaussian
-from galdens.sphere import stable_lmax
+from galdens.runtime.memory import check_memory
+from galdens.runtime.seeds import Seed
+from galdens.runtime.workers import Pool, Progress
+from galdens.spectra.tools import Edges, band_edges, check_edges, check_spectrum, to_gaussian
+from galdens.sphere.transforms import stable_lmax
 from galdens.survey import Survey, check_survey
-from galdens.trends import warn_of_trends
+from galdens.systematics.null_tests import warn_of_trends
+from galdens.systematics.regression import Fit, Term, fit_selection, warn_if_collinear
 
 LAWS = ("learnt", "gamma")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.sphere import Sphere, rings
+from galdens.sphere.transforms import Sphere, rings
 from galdens.survey import Survey
 
 

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError
-from galdens.memory import release_freed_memory
 from galdens.methods.posterior.chain import START, Plan, Stretch, realise, record, warm_up
 from galdens.methods.posterior.convergence import MIN_ESS, shortfall
 from galdens.methods.posterior.hmc import fitted_step
 from galdens.methods.posterior.model import Model, Near
 from galdens.methods.posterior.tuning import dispersed_start, tune
 from galdens.methods.resume import Resumable, State
-from galdens.parallel import Pool, Progress, stream
+from galdens.runtime.memory import release_freed_memory
+from galdens.runtime.seeds import stream
+from galdens.runtime.workers import Pool, Progress
 
 _SPECTRA = 200  # draws of the spectrum of δ, over all chains
 _FIRST_CHECK = 30  # iterations; the diagnostics of shorter chains are too noisy to stop on

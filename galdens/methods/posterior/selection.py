@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.contamination import Fit, gram
 from galdens.methods.posterior.hmc import Shear
 from galdens.methods.posterior.model import Block, Canvas, Near, Pass
 from galdens.methods.posterior.priors import Priors
 from galdens.methods.posterior.sample import Sample
+from galdens.systematics.regression import Fit, gram
 
 
 class Selection(Block):

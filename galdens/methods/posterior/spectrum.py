@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.model import Block, Canvas, Near, Pass
 from galdens.methods.posterior.priors import Priors, hats, smooth_curve
-from galdens.spectra import band_edges, band_powers
+from galdens.spectra.tools import band_edges, band_powers
 
 _MONOPOLE = 1e-12  # the mean count is an unknown of its own, so the fields need none
 

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.contamination import Term, named_coefficients, selection_map
 from galdens.methods.posterior.convergence import Diagnosis
 from galdens.methods.posterior.replicas import BandMaker
 from galdens.methods.posterior.sampler import Sampler
 from galdens.result import JointReconstruction, Reconstruction
-from galdens.spectra import band_edges
+from galdens.spectra.tools import band_edges
 from galdens.survey import Survey, labels
+from galdens.systematics.regression import Term, named_coefficients, selection_map
 
 
 def summarise(

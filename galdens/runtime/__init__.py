@@ -1,0 +1,1 @@
+"""How a run uses the machine: its workers, its seeds and its memory. Nothing here knows about the sky."""

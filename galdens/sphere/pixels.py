@@ -1,0 +1,96 @@
+"""HEALPix geometry, in RING order and at any nside.
+
+It rests on ducc0 because importing healpy imports matplotlib.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from numpy.typing import NDArray
+
+from galdens.errors import check_integer
+from galdens.survey import blanks_as_nan, nside_of
+
+CHUNK = 2**19  # pixels, points or rows handled at a time
+_FINE = 2**12  # a point in a pixel is placed to within this fraction of its side
+
+
+def grid(nside: int, ordering: str = "RING") -> Healpix_Base:
+    """The pixelisation."""
+    return Healpix_Base(nside, ordering)
+
+
+def blocks(size: int, step: int = CHUNK) -> Iterator[NDArray[np.int64]]:
+    """The indices up to `size`, `step` at a time."""
+    step = max(step, 1)
+    for start in range(0, size, step):
+        yield np.arange(start, min(start + step, size))
+
+
+def angles(nside: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The colatitude and the longitude of each RING pixel, in radians."""
+    nside = check_integer("nside", nside, 1, 8192)
+    theta, phi = grid(nside).pix2ang(np.arange(12 * nside**2)).T
+    return theta, phi
+
+
+def coarse_pixels(nside: int, coarse: int) -> NDArray[np.int64]:
+    """The RING pixel at resolution `coarse` that holds the centre of each pixel of `nside`."""
+    return grid(coarse).ang2pix(np.stack(angles(nside), axis=1))
+
+
+def parents(pixels: NDArray[np.int64], nside: int, coarse: int) -> NDArray[np.int64]:
+    """The pixels at `coarse`, a divisor of `nside`, that hold these."""
+    if coarse == nside or pixels.size == 0:
+        return pixels
+    xyf = grid(nside).pix2xyf(pixels)
+    xyf[..., :2] //= nside // coarse
+    return grid(coarse).xyf2pix(xyf)
+
+
+def sum_down(values: NDArray, nside: int, coarse: int) -> NDArray[np.float64]:
+    """The sum of a map over each pixel at `coarse`, a divisor of `nside`."""
+    total = np.zeros(12 * coarse**2)
+    for pixels in blocks(values.size):
+        np.add.at(total, parents(pixels, nside, coarse), values[pixels].astype(float))
+    return total
+
+
+def sum_in_cells(values: NDArray, nside: int) -> NDArray:
+    """A map summed into the cells of any coarser nside, each pixel going to the cell of its centre."""
+    if nside == nside_of(values):
+        return values
+    total = np.zeros(12 * nside**2)
+    for pixels in blocks(values.size):
+        if (filled := pixels[values[pixels] != 0]).size:
+            cells = grid(nside).vec2pix(grid(nside_of(values)).pix2vec(filled))
+            total += np.bincount(cells, values[filled], total.size)
+    return total
+
+
+def points_in(pixels: NDArray[np.int64], nside: int, steps: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Vectors (pixels, steps², 3) on a lattice in each pixel. `steps` runs from 0 to 1 along a side."""
+    offsets = np.minimum(steps * _FINE, _FINE - 1).astype(np.int64)
+    x, y = np.meshgrid(offsets, offsets)
+    lattice = np.stack([x.ravel(), y.ravel(), np.zeros(x.size, np.int64)], axis=-1)
+    corners = grid(nside).pix2xyf(pixels) * [_FINE, _FINE, 1]
+    fine = grid(nside * _FINE)
+    return fine.pix2vec(fine.xyf2pix(corners[:, None] + lattice))
+
+
+def looks_nested(values: NDArray, nside: int) -> bool:
+    """Whether neighbouring pixels are clearly more alike when the array is read as NESTED."""
+    if nside < 4 or nside & (nside - 1):
+        return False
+    pixels = np.arange(0, values.size, (values.size // 2**16) | 1)
+    around = grid(nside).neighbors(pixels)[:, [0, 2]].T
+    pairs = np.stack([np.tile(pixels, 2), around.ravel()])
+    ends = np.nan_to_num(blanks_as_nan(values[np.stack([pairs, grid(nside).ring2nest(pairs)])]), nan=-1)
+    ranks = np.searchsorted(np.sort(ends, axis=None), ends)
+    as_ring, as_nested = np.abs(ranks[:, 0] - ranks[:, 1])
+    gain = as_ring - as_nested
+    return bool(
+        gain.mean() > 6 * gain.std() / math.sqrt(gain.size) and as_nested.mean() < 0.99 * as_ring.mean()
+    )

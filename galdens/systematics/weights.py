@@ -1,0 +1,78 @@
+"""Weights and randoms as completeness: the counts stay whole, and their noise stays Poisson's."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.errors import InputError, warn
+from galdens.sphere.pixels import grid
+from galdens.survey import nside_of
+
+
+class Binned(NamedTuple):
+    """RING maps of the galaxies kept, of the completeness, and of the galaxies that the footprint hides."""
+
+    counts: NDArray
+    completeness: NDArray[np.float64]
+    hidden: NDArray[np.float64]
+
+
+def add_maps(parts: Sequence[Binned]) -> Binned:
+    """The sum of maps of the same sky, or of parts of the sky that do not overlap."""
+    counts, completeness, hidden = (np.sum(maps, axis=0) for maps in zip(*parts, strict=True))
+    if all(np.array_equal(part.completeness, parts[0].completeness) for part in parts):
+        return Binned(counts, parts[0].completeness, hidden)
+    if np.max(completeness) > 1 + 1e-6:
+        raise InputError("the count maps overlap in part: give them one footprint, or none in common.")
+    return Binned(counts, completeness, hidden)
+
+
+def select(binned: Binned, area: NDArray | None, weighted: NDArray | None) -> Binned:
+    """Completeness ∝ area / mean weight, at most 1. The area is that of the randoms, if there are any."""
+    completeness = binned.completeness if area is None else area * (binned.completeness > 0)
+    lost = binned.counts * (completeness == 0)  # with no randoms, or too thin a sliver of the mask
+    counts = binned.counts - lost
+    if area is not None and lost.sum() > 0.01 * binned.counts.sum():
+        warn(
+            f"{lost.sum():,.0f} of the {binned.counts.sum():,.0f} galaxies lie in pixels with no randoms, "
+            "and are masked: check that the randoms cover the same sky, and are enough."
+        )
+    if weighted is not None and counts.any():
+        completeness = completeness / _mean_weight(counts, weighted, completeness > 0)
+    if (area is not None or weighted is not None) and counts.any():
+        completeness = completeness / completeness.max()
+    return Binned(counts, completeness, binned.hidden + lost)
+
+
+def _mean_weight(counts: NDArray, weighted: NDArray, observed: NDArray) -> NDArray[np.float64]:
+    """That of each pixel's galaxies or, where it has none, of those in the nearest eight pixels that do."""
+    from scipy.spatial import KDTree
+
+    filled, empty = np.flatnonzero(counts), np.flatnonzero(observed & (counts == 0))
+    mean, centres = np.where(counts > 0, weighted / np.maximum(counts, 1), 1), grid(nside_of(counts)).pix2vec
+    if empty.size:
+        tree = KDTree(centres(filled), compact_nodes=False)
+        nearest = filled[tree.query(centres(empty), range(1, min(8, filled.size) + 1))[1]]
+        mean[empty] = weighted[nearest].sum(axis=1) / counts[nearest].sum(axis=1)
+    return mean
+
+
+def uneven_randoms(galaxies: NDArray, parts: NDArray) -> tuple[int, int, float] | None:
+    """The densest and the thinnest of several sets of randoms, and their ratio, if the galaxies differ less.
+
+    `galaxies` (npix,) and `parts` (sets, npix) are coarse maps. Each set is judged by the sum of all the
+    sets on its own sky, so sets that share their sky may be of any size.
+    """
+    total, sizes = parts.sum(axis=0), parts.sum(axis=1)
+    shares = parts @ (galaxies / np.where(total > 0, total, 1))  # of the galaxies
+    if (sets := np.flatnonzero(shares >= 25)).size < 2:
+        return None
+    per_galaxy, density = sizes[sets] / shares[sets], (parts @ total)[sets] / sizes[sets]
+    dense, thin = per_galaxy.argmax(), per_galaxy.argmin()
+    ratio, noise = per_galaxy[dense] / per_galaxy[thin], np.sqrt((1 / shares[sets[[dense, thin]]]).sum())
+    # Clustering changes the ratio too, but leaves the density of the randoms as it is.
+    if min(ratio, density[dense] / density[thin]) < 1.15 or np.log(ratio) < 4 * noise:
+        return None
+    return int(sets[dense]), int(sets[thin]), float(ratio)
