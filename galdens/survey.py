@@ -1,8 +1,9 @@
 """The input of every method: galaxy counts and the completeness of each pixel."""
 
+import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,12 @@ from galdens.errors import InputError, check_choice
 FRAMES = ("galactic", "equatorial", "ecliptic")
 UNSEEN = -1.6375e30
 MAX_COUNT = 2**53
+_MAX_ERROR = 10.0  # of the completeness: beyond it, the number is a percentage or a flag
+
+# A count is a spike if it is above SPIKE_FLOOR + SPIKE_FACTOR times this quantile of the observed counts.
+_SPIKE_QUANTILE = 0.998
+_SPIKE_FACTOR = 3
+_SPIKE_FLOOR = 10
 
 
 def nside_of(values: NDArray, name: str = "the map") -> int:
@@ -51,6 +58,14 @@ class Survey:
         The share w of each pixel's galaxies that the survey sees: 0 where masked, 1 where complete.
     frame : "galactic", "equatorial", "ecliptic" or None
         The coordinate frame, if it is known.
+    completeness_error : (npix,) array or float
+        The relative standard error of the completeness, independent between pixels. It is 0 by default.
+        `read_survey` sets it from the scatter of the weights and the shot noise of the randoms, and every
+        method counts it as noise.
+    shared_errors : dict of (npix,) arrays
+        The parts of `completeness_error` that other surveys may have too, each under a label. Surveys with
+        the same label share that noise, as tomographic bins with one set of randoms do, and their
+        cross-spectrum is corrected for it. `read_survey` and `split_galaxies` set them.
     templates : dict of (npix,) arrays
         Named RING maps of whatever may modulate the counts, such as dust, stars or depth. They may be
         NaN, UNSEEN or masked where nothing is observed.
@@ -72,6 +87,8 @@ class Survey:
     completeness: NDArray[np.float64]
     frame: str | None = None
     _: KW_ONLY
+    completeness_error: NDArray[np.float64] = 0.0  # type: ignore[assignment]  # a number becomes a map
+    shared_errors: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     templates: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     name: str = ""
     mock: bool = False
@@ -94,7 +111,12 @@ class Survey:
         for name, array in (("counts", whole_counts(counts)), ("completeness", completeness)):
             array.flags.writeable = False
             object.__setattr__(self, name, array)
-        object.__setattr__(self, "templates", _checked_templates(self.templates, completeness > 0))
+
+        observed = completeness > 0
+        error = _checked_error(self.completeness_error, observed, "completeness_error")
+        object.__setattr__(self, "completeness_error", error)
+        object.__setattr__(self, "shared_errors", _checked_shared_errors(self.shared_errors, observed))
+        object.__setattr__(self, "templates", _checked_templates(self.templates, observed))
 
     @property
     def nside(self) -> int:
@@ -136,12 +158,30 @@ def labels(survey: Survey) -> dict[str, Any]:
 
 def without_spikes(survey: Survey) -> Survey:
     """The survey with its extreme counts clipped: one pixel of stars would swamp a first guess."""
-    ceiling = 10 + 3 * int(np.quantile(survey.counts[survey.observed], 0.998, method="lower"))
-    return (
-        survey
-        if survey.counts.max() <= ceiling
-        else Survey(survey.counts.clip(0, ceiling), survey.completeness)
-    )
+    usual = np.quantile(survey.counts[survey.observed], _SPIKE_QUANTILE, method="lower")
+    ceiling = _SPIKE_FLOOR + _SPIKE_FACTOR * int(usual)
+    if survey.counts.max() <= ceiling:
+        return survey
+    return replace(survey, counts=survey.counts.clip(0, ceiling))
+
+
+def as_shared(error: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
+    """An entry of `Survey.shared_errors`. Its label is the map's digest, so equal noise gets one label."""
+    if not error.any():
+        return {}
+    digest = hashlib.sha256(np.ascontiguousarray(error).data).hexdigest()
+    return {digest[:16]: error}
+
+
+def shared_variance(one: Survey, other: Survey) -> NDArray[np.float64]:
+    """The covariance (npix,) of two surveys' relative errors of completeness."""
+    most = one.completeness_error * other.completeness_error
+    if one is other:
+        return most
+    shared = np.zeros(most.size)
+    for label in sorted(one.shared_errors.keys() & other.shared_errors.keys()):
+        shared += one.shared_errors[label] * other.shared_errors[label]
+    return np.minimum(shared, most)
 
 
 def check_survey(survey: object) -> None:
@@ -160,6 +200,35 @@ def _check_completeness(completeness: NDArray[np.float64]) -> None:
         )
     if high <= 0:
         raise InputError("nothing is observed: the mask must be above 0 where the survey has data.")
+
+
+def _checked_error(given: ArrayLike | None, observed: NDArray[np.bool_], name: str) -> NDArray[np.float64]:
+    """A read-only map of relative errors, with 0 in the mask. One that is 0 everywhere takes no memory."""
+    error = blanks_as_nan(0 if given is None else given, name)
+    if not error.any():
+        return np.broadcast_to(0.0, observed.shape)
+    if error.shape not in ((), observed.shape):
+        raise InputError(
+            f"{name} has shape {error.shape}: give one number, or {observed.size} pixels as the counts have."
+        )
+    error = np.where(observed, error, 0.0)
+    valid = (error >= 0) & (error <= _MAX_ERROR)
+    if not valid.all():
+        raise InputError(
+            f"{name} is {error[~valid][0]:g} on the observed sky: give the relative standard error of the "
+            "completeness, such as 0.1 for 10%."
+        )
+    error.flags.writeable = False
+    return error
+
+
+def _checked_shared_errors(given: Mapping[str, ArrayLike], observed: NDArray) -> dict[str, NDArray]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"shared_errors is a {type(given).__name__}: give a dict from labels to maps.")
+    return {
+        label: _checked_error(error, observed, f"the shared error {label!r}")
+        for label, error in given.items()
+    }
 
 
 def _checked_templates(templates: Mapping[str, ArrayLike] | None, observed: NDArray) -> dict[str, NDArray]:

@@ -37,6 +37,9 @@ def digest(surveys: Sequence[Survey]) -> str:
     for each in surveys:
         for values in (each.counts, each.completeness, *each.templates.values()):
             sha.update(np.ascontiguousarray(values).data)
+        if each.completeness_error.any():
+            sha.update(np.ascontiguousarray(each.completeness_error).data)
+            sha.update(" ".join(sorted(each.shared_errors)).encode())
     return sha.hexdigest()
 
 

@@ -107,7 +107,10 @@ def _coarsened(fit: Fit) -> tuple[Survey, dict[str, NDArray]]:
     own = {str(j): mean(values) for j, values in enumerate(fit.maps[1:])}
     own = {name: values for name, values in own.items() if np.nanstd(values) > 1e-3}
     counts = np.bincount(parent, survey.counts[survey.observed], len(area))
-    return Survey(counts, area / area.max(), survey.frame, templates=own), usual
+    # Independent errors add in quadrature: e² = Σ(w e)² / (Σw)².
+    error = np.sqrt(mean(weight * survey.completeness_error[survey.observed] ** 2) / area)
+    coarse = Survey(counts, area / area.max(), survey.frame, completeness_error=error, templates=own)
+    return coarse, usual
 
 
 def warn_of_trends(fit: Fit, *, stacklevel: int = 2) -> list[Trend]:

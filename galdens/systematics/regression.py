@@ -118,7 +118,11 @@ class Fit:
     def spectrum(self) -> MeasuredSpectrum:
         """The spectrum of what the fit leaves. Its smooth curve has the eaten power roughly restored."""
         sphere, edges = self.sphere, band_edges(self.sphere.lmax)
-        rest = Survey(self.on_sky(self.counts), self.on_sky(self.expected / self.expected.max()))
+        rest = Survey(
+            self.on_sky(self.counts),
+            self.on_sky(self.expected / self.expected.max()),
+            completeness_error=self.survey.completeness_error,
+        )
         measured = measure_spectrum(rest, sphere.lmax)
         eaten = sum(sphere.power(sphere.adjoint(self.on_sky(row * self.weight))) for row in self.basis)
         kept = np.maximum(1 - band_powers(eaten, edges) * 4 * np.pi / self.weight.sum(), 0.2)
@@ -131,7 +135,7 @@ class Fit:
         fitted terms. Its variance is that of the clustering and the shot noise together.
         """
         sphere, seen, cl = self.sphere, self.survey.observed, spectrum.correlated(self.sphere.area)
-        noise = 1 / self.expected + spectrum.white
+        noise = 1 / self.expected + spectrum.white + self.survey.completeness_error[seen] ** 2
 
         def blind(probe: NDArray) -> NDArray:
             return probe - self.weight * (self.basis @ probe.astype(np.float32) @ self.basis)

@@ -1,4 +1,4 @@
-"""Weights and randoms as completeness: the counts stay whole, and their noise stays Poisson's."""
+"""Weights and randoms as completeness: the counts stay whole, and the added noise is the completeness's."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,19 +9,34 @@ from numpy.typing import NDArray
 from galdens.errors import InputError, warn
 from galdens.sphere.pixels import grid
 from galdens.survey import nside_of
+from galdens.systematics.completeness_noise import variance_from_randoms, variance_from_weights
+
+_TOLERATED_LOSS = 0.01  # the share of the galaxies that may lie where no random does, as on a ragged edge
 
 
 class Binned(NamedTuple):
-    """RING maps of the galaxies kept, of the completeness, and of the galaxies that the footprint hides."""
+    """A survey's RING maps (npix,), before they are checked."""
 
-    counts: NDArray
+    counts: NDArray  # the galaxies kept
     completeness: NDArray[np.float64]
-    hidden: NDArray[np.float64]
+    hidden: NDArray[np.float64]  # the galaxies that the footprint hides
+    # The relative variance of the completeness, from each of its two causes.
+    weights_variance: NDArray[np.float64] | float = 0.0
+    randoms_variance: NDArray[np.float64] | float = 0.0
+
+
+class WeightSums(NamedTuple):
+    """RING maps (npix,) of Σw and Σw² over the points in each pixel."""
+
+    weights: NDArray[np.float64]
+    squares: NDArray[np.float64]
 
 
 def add_maps(parts: Sequence[Binned]) -> Binned:
     """The sum of maps of the same sky, or of parts of the sky that do not overlap."""
-    counts, completeness, hidden = (np.sum(maps, axis=0) for maps in zip(*parts, strict=True))
+    counts = np.sum([part.counts for part in parts], axis=0)
+    completeness = np.sum([part.completeness for part in parts], axis=0)
+    hidden = np.sum([part.hidden for part in parts], axis=0)
     if all(np.array_equal(part.completeness, parts[0].completeness) for part in parts):
         return Binned(counts, parts[0].completeness, hidden)
     if np.max(completeness) > 1 + 1e-6:
@@ -29,21 +44,29 @@ def add_maps(parts: Sequence[Binned]) -> Binned:
     return Binned(counts, completeness, hidden)
 
 
-def select(binned: Binned, area: NDArray | None, weighted: NDArray | None) -> Binned:
+def select(binned: Binned, randoms: WeightSums | None, galaxies: WeightSums | None) -> Binned:
     """Completeness ∝ area / mean weight, at most 1. The area is that of the randoms, if there are any."""
-    completeness = binned.completeness if area is None else area * (binned.completeness > 0)
-    lost = binned.counts * (completeness == 0)  # with no randoms, or too thin a sliver of the mask
-    counts = binned.counts - lost
-    if area is not None and lost.sum() > 0.01 * binned.counts.sum():
+    area = binned.completeness
+    if randoms is not None:
+        area = randoms.weights * (binned.completeness > 0)
+    lost = np.where(area == 0, binned.counts, 0)  # with no randoms, or too thin a sliver of the mask
+    if randoms is not None and lost.sum() > _TOLERATED_LOSS * binned.counts.sum():
         warn(
             f"{lost.sum():,.0f} of the {binned.counts.sum():,.0f} galaxies lie in pixels with no randoms, "
             "and are masked: check that the randoms cover the same sky, and are enough."
         )
-    if weighted is not None and counts.any():
-        completeness = completeness / _mean_weight(counts, weighted, completeness > 0)
-    if (area is not None or weighted is not None) and counts.any():
-        completeness = completeness / completeness.max()
-    return Binned(counts, completeness, binned.hidden + lost)
+    counts = binned.counts - lost
+    selected = Binned(counts, area, binned.hidden + lost)
+    if not counts.any() or (randoms is None and galaxies is None):
+        return selected
+
+    completeness = area
+    if randoms is not None:
+        selected = selected._replace(randoms_variance=variance_from_randoms(*randoms))
+    if galaxies is not None:
+        completeness = area / _mean_weight(counts, galaxies.weights, area > 0)
+        selected = selected._replace(weights_variance=variance_from_weights(counts, *galaxies, area))
+    return selected._replace(completeness=completeness / completeness.max())
 
 
 def _mean_weight(counts: NDArray, weighted: NDArray, observed: NDArray) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from galdens.methods.registry import METHODS
 from galdens.result import Reconstruction
 from galdens.runtime.seeds import Seed, generator
 from galdens.sphere.pixels import coarse_pixels
-from galdens.survey import Survey, check_survey
+from galdens.survey import Survey, as_shared, check_survey
 
 # A linear method can predict a density of 0 or less, which one galaxy there would make infinitely wrong.
 DENSITY_FLOOR = 0.1
@@ -62,11 +62,12 @@ def split_survey(survey: Survey, held: NDArray, share: float | NDArray) -> tuple
     """The surveys (kept, held out), if the counts `held` are this `share` of each pixel's galaxies."""
     if not 0 < held.sum() < survey.counts.sum():
         raise InputError("one side of the split has no galaxies: change fraction, or use a larger survey.")
+    # Both sides have the survey's completeness, and so the whole of its error in common.
+    shared_errors = {**survey.shared_errors, **as_shared(survey.completeness_error)}
+    both = replace(survey, shared_errors=shared_errors, notes=())
     return (
-        replace(
-            survey, counts=survey.counts - held, completeness=survey.completeness * (1 - share), notes=()
-        ),
-        replace(survey, counts=held, completeness=survey.completeness * share, notes=()),
+        replace(both, counts=survey.counts - held, completeness=survey.completeness * (1 - share)),
+        replace(both, counts=held, completeness=survey.completeness * share),
     )
 
 

@@ -71,14 +71,14 @@ def bin_rows(
     shells: Shells | None,
     repeats: Repeats | None = None,
 ) -> NDArray[np.float64]:
-    """Maps (3, shells, npix) of the rows kept, of their weights, and of the rows that the footprint hides.
+    """Maps (4, shells, npix): the rows kept, their Σw and Σw², and the rows that the footprint hides.
 
     Galaxies are added to `repeats`. Without it the rows are randoms, which use the weights and the redshifts
     only if they have them.
     """
     number, randoms, weightless = 1 if shells is None else shells.edges.size - 1, repeats is None, 0
     check_survey_fits(nside, number)
-    maps = np.zeros((3, number, 12 * nside**2))
+    maps = np.zeros((4, number, 12 * nside**2))
     for catalogue in catalogues:
         table, spellings = catalogue.table, [*map(plain, catalogue.table.names)]
         wanted = {"weight": weights, "redshift": shells and shells.column}
@@ -93,7 +93,7 @@ def bin_rows(
             inside, targets = np.ones(numbers.size, bool), list(maps.swapaxes(0, 1))
             if shells and "redshift" in columns:
                 shell = np.searchsorted(shells.edges, columns["redshift"], "right") - 1
-                inside, targets = (shell >= 0) & (shell < number), [maps.reshape(3, -1)]
+                inside, targets = (shell >= 0) & (shell < number), [maps.reshape(4, -1)]
                 pixels += shell * maps.shape[2]
                 catalogue.left_out += int((~inside).sum())
             for row in np.flatnonzero(inside & ~(np.isfinite(weight) & (weight >= 0)))[:1]:
@@ -102,9 +102,10 @@ def bin_rows(
                 )
             weightless += int((inside & (weight == 0)).sum())
             kept = inside & (weight > 0) & footprint.keeps(vectors)
-            for counts, weighted, hidden in targets:
+            for counts, weighted, squares, hidden in targets:
                 np.add.at(counts, pixels[kept], 1.0)
                 np.add.at(weighted, pixels[kept], weight[kept])
+                np.add.at(squares, pixels[kept], weight[kept].astype(float) ** 2)
                 np.add.at(hidden, pixels[inside & ~kept], 1.0)
             if repeats:
                 repeats.add(vectors[inside])

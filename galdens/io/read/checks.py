@@ -98,7 +98,7 @@ def warn_of_empty_sky(survey: Survey, *, masked: bool) -> None:
 
 
 def warn_of_few_randoms(numbers: NDArray, nside: int, galaxies: float, option: str = "--nside") -> None:
-    """Warn if the shot noise of the randoms, counted in pixels of this nside, would pass for structure."""
+    """Warn if the shot noise of the randoms, in pixels of this nside, is large beside the galaxies'."""
     if (numbers % 1).any() or not (total := numbers.sum()):  # a density, whose noise is unknown
         return
     typical = max((numbers * (numbers - 1)).sum() / total, total / (12 * nside**2))
@@ -106,8 +106,9 @@ def warn_of_few_randoms(numbers: NDArray, nside: int, galaxies: float, option: s
         coarser = 2 ** int(math.log2(max(nside * min(math.sqrt(typical / 100), 0.5), 1)))
         warn(
             f"too few randoms: about {typical:.3g} a pixel at nside {nside}, and "
-            f"{total / max(galaxies, 1):.2g} a galaxy. Their noise, {typical**-0.5:.0%} a pixel, will pass "
-            f"for structure: give more, at least ten a galaxy, or use the coarser {option} {coarser}."
+            f"{total / max(galaxies, 1):.2g} a galaxy. Their noise, {typical**-0.5:.0%} a pixel, adds to "
+            f"the galaxies' shot noise: give more, at least ten a galaxy, or use the coarser "
+            f"{option} {coarser}."
         )
 
 

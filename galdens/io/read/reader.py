@@ -22,9 +22,10 @@ from galdens.io.read.sources import each, interpret, name_of, open_map, open_sou
 from galdens.runtime.memory import check_survey_fits
 from galdens.sphere.masks import Footprint, Mask
 from galdens.sphere.pixels import sum_down, sum_in_cells
-from galdens.survey import FRAMES, Survey
+from galdens.survey import FRAMES, Survey, as_shared
 from galdens.systematics.anomalies import Repeats, warn_of_hot_pixels
-from galdens.systematics.weights import Binned, add_maps, select
+from galdens.systematics.completeness_noise import combined_variance, variance_from_randoms
+from galdens.systematics.weights import Binned, WeightSums, add_maps, select
 
 
 class Reader:
@@ -103,9 +104,19 @@ class Reader:
             if shells and not binned.counts.any():
                 raise InputError(f"there are no galaxies on the observed sky in {label}: change the edges.")
             if given.mask is not None and mask:
-                checks.check_mask(*binned, mask.values.mean() if self.is_map else binned.completeness.mean())
+                shown = mask.values.mean() if self.is_map else binned.completeness.mean()
+                checks.check_mask(binned.counts, binned.completeness, binned.hidden, shown)
             maps = {key: values for key, (values, _) in templates.items()}
-            survey = Survey(binned.counts, binned.completeness, footprint.frame, name=label, templates=maps)
+            randoms_variance = self._variance_of_map_of_randoms() + binned.randoms_variance
+            survey = Survey(
+                binned.counts,
+                binned.completeness,
+                footprint.frame,
+                completeness_error=np.sqrt(combined_variance(binned.weights_variance, randoms_variance)),
+                shared_errors=as_shared(np.sqrt(randoms_variance)),
+                name=label,
+                templates=maps,
+            )
             checks.warn_of_empty_sky(survey, masked=bool(mask or given.latitude_cut or self.randoms))
             warn_of_hot_pixels(survey)
             if self.numbers is not None and mask:
@@ -113,6 +124,19 @@ class Reader:
             unplaced = 0 if self.is_map or shells else sum(catalogue.unplaced for catalogue in self.inputs)
             surveys.append(with_notes(survey, notes, binned.hidden.sum(), unplaced))
         return surveys
+
+    def _variance_of_map_of_randoms(self) -> NDArray[np.float64] | float:
+        """The relative variance of the completeness, if a map of the randoms' number gives it."""
+        mask = self.footprint.mask
+        if self.numbers is None or mask is None:
+            return 0.0
+        # The noise of a density is unknown, and that of a coarser map is not independent between pixels.
+        if (self.numbers % 1).any() or mask.nside < self.nside:
+            return 0.0
+        most = self.numbers.max() * (mask.nside / self.nside) ** 2
+        numbers = most * self.footprint.completeness(self.nside, whole_pixels=False).astype(float)
+        numbers = np.where(numbers > 0, np.maximum(numbers, 1), 0)
+        return variance_from_randoms(numbers, numbers)
 
     def _maps(self) -> Iterator[Binned]:
         first, given, nside = self.inputs[0], self.given, self.nside
@@ -123,10 +147,15 @@ class Reader:
         options = {"whole_pixels": not given.already_masked, "covered": bool(self.randoms)}
         binned = add_maps([bin_map(source, self.footprint, fine, **options) for source in self.inputs])
         if self.randoms:
-            numbers, area = self._areas(fine, binned.counts)[:, 0] * (binned.completeness > 0)
-            *summed, numbers, area = (sum_down(values, fine, nside) for values in (*binned, numbers, area))
+            randoms = self._areas(fine, binned.counts)[:, 0] * (binned.completeness > 0)
+            numbers, area, squares = (sum_down(values, fine, nside) for values in randoms)
             checks.warn_of_few_randoms(numbers, nside, binned.counts.sum())
-            binned = select(Binned(*summed), area, None)
+            summed = Binned(
+                sum_down(binned.counts, fine, nside),
+                sum_down(binned.completeness, fine, nside),
+                sum_down(binned.hidden, fine, nside),
+            )
+            binned = select(summed, WeightSums(area, squares), None)
         yield binned
 
     def _catalogues(self) -> Iterator[Binned]:
@@ -140,18 +169,20 @@ class Reader:
                 warn(f"{catalogue.label} has an unused column {name!r}: each row counts as one galaxy.")
         completeness = self.footprint.completeness(nside, whole_pixels=False).astype(float)
         areas = self._areas(nside, maps[1].sum(axis=0)) if self.randoms else None
-        for shell, (counts, weighted, hidden) in enumerate(maps.swapaxes(0, 1)):
+        for shell, (counts, weighted, squares, hidden) in enumerate(maps.swapaxes(0, 1)):
+            randoms = None
             if areas is not None:
                 checks.warn_of_few_randoms(areas[0, shell], nside, counts.sum())
-            area = None if areas is None else areas[1, shell]
-            yield select(Binned(counts, completeness, hidden), area, weighted if given.weights else None)
+                randoms = WeightSums(areas[1, shell], areas[2, shell])
+            galaxies = WeightSums(weighted, squares) if given.weights else None
+            yield select(Binned(counts, completeness, hidden), randoms, galaxies)
 
     def _areas(self, nside: int, galaxies: NDArray) -> NDArray:
-        """The number of the randoms, and their weight: (2, shells, npix)."""
+        """The number of the randoms, their Σw and their Σw²: (3, shells, npix)."""
         maps: Any = 0
         coarse = []
         for catalogue in self.randoms:
-            own = bin_rows([catalogue], self.footprint, nside, self.given.weights, self.shells)[:2]
+            own = bin_rows([catalogue], self.footprint, nside, self.given.weights, self.shells)[:3]
             coarse.append(sum_in_cells(own[1].sum(axis=0), min(nside, 32)))
             maps = np.add(own, maps, out=own)
             checks.warn_of_weights(catalogue, randoms=True)

@@ -1,0 +1,110 @@
+r"""The noise that weights and randoms add to the completeness.
+
+A survey keeps its counts y whole, and its completeness is the area over the pixel's mean weight. Both of
+those are measured from a finite number of points. The model for that is a white factor ε of the rate,
+
+.. math:: y \sim \mathrm{Poisson}(w\,\bar m\,\epsilon\,(1 + \delta)),\qquad
+   \langle\epsilon\rangle = 1,\qquad \mathrm{Var}\,\epsilon = e^2,
+
+and e is `Survey.completeness_error`. The functions here return e², as RING maps.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.sphere.pixels import coarse_pixels
+from galdens.survey import nside_of
+
+# The scatter of the weights is averaged over cells that hold about this many galaxies beyond the first of
+# each pixel, which measures it to 10-20%, and that are at least this many pixels wide.
+_GALAXIES_IN_CELL = 300
+_CELL_WIDTH = 4
+# One extreme weight can carry nearly all of a cell's variance. This keeps e² finite, at 9.
+_LARGEST_SHARE = 0.9
+# Equal weights leave a variance of this size or less, from rounding alone.
+_ROUNDING = 1e-12
+
+# Randoms count as a lattice if neighbouring pixels differ by under this share of Poisson's variance.
+_LATTICE_SCATTER = 0.5
+# That test needs this many pairs of pixels, with about this many randoms each.
+_LEAST_PAIRS = 100
+_LEAST_RANDOMS = 5
+# A pair's squared difference counts up to this many variances, so that the footprint's edges hardly do.
+_LARGEST_DIFFERENCE = 6.0
+
+
+def variance_from_weights(
+    counts: NDArray, weights: NDArray, squares: NDArray, area: NDArray
+) -> NDArray[np.float64]:
+    r"""The e² that the scatter of the galaxies' weights within a pixel causes.
+
+    The weighted count W = Σw has the variance Σw². The model's estimate of that variance is
+
+    .. math:: W^2 / y + s\,W^2\,(1 - 1/y),\qquad s = e^2 / (1 + e^2).
+
+    A pixel with one galaxy says nothing of s, so the two are made equal in their sums over a cell of many
+    pixels. Within a cell, s falls as 1 / (2 + the expected count): a mean of more weights scatters less.
+
+    Parameters
+    ----------
+    counts, weights, squares : (npix,) arrays
+        The number y of galaxies in each pixel, Σw and Σw².
+    area : (npix,) array
+        The observed area of each pixel, in any unit.
+    """
+    several = counts > 1
+    if not several.any():
+        return np.zeros(counts.size)
+    if_equal = np.where(several, weights**2 / np.maximum(counts, 1), 0)
+    excess = np.where(several, squares - if_equal, 0)
+    if excess.sum() <= _ROUNDING * squares.sum():
+        return np.zeros(counts.size)
+
+    expected = area * counts.sum() / area.sum()
+    profile = 1 / (2 + expected)
+    lever = profile * if_equal * (counts - 1)
+
+    cell = _cells(counts, area > 0)
+    cell_excess = np.bincount(cell, excess)
+    cell_lever = np.bincount(cell, lever)
+    amplitude = np.full(cell_lever.size, excess.sum() / lever.sum())  # for cells that cannot tell
+    np.divide(cell_excess, cell_lever, out=amplitude, where=cell_lever > 0)
+
+    share = np.clip(amplitude[cell] * profile, 0, _LARGEST_SHARE)
+    return share / (1 - share)
+
+
+def _cells(counts: NDArray, observed: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """The coarse pixel of each pixel, at the finest resolution that measures the weights' scatter."""
+    nside = nside_of(counts)
+    spare_galaxies = np.maximum(counts[observed] - 1, 0).mean()
+    width = max(_CELL_WIDTH, np.sqrt(_GALAXIES_IN_CELL / spare_galaxies))
+    return coarse_pixels(nside, max(1, int(nside / width)))
+
+
+def variance_from_randoms(weights: NDArray, squares: NDArray) -> NDArray[np.float64]:
+    """The e² = Σw² / (Σw)² of the randoms' own shot noise, from maps (npix,) of those two sums.
+
+    Points on a lattice, or from a quasi-random sequence, scatter less than that, and get what they show.
+    """
+    variance = np.zeros(weights.size)
+    np.divide(squares, weights**2, out=variance, where=weights > 0)
+    return variance * _share_of_poisson_scatter(weights, squares)
+
+
+def _share_of_poisson_scatter(weights: NDArray, squares: NDArray) -> float:
+    """1 for independent points, and for regular ones their variance between neighbours over Poisson's."""
+    pairs = (weights[1:] > 0) & (weights[:-1] > 0)  # consecutive RING pixels are neighbours
+    if np.count_nonzero(pairs) < _LEAST_PAIRS:
+        return 1.0
+    effective_number = weights[1:][pairs] ** 2 / squares[1:][pairs]
+    if np.median(effective_number) < _LEAST_RANDOMS:
+        return 1.0
+    differences = np.diff(weights)[pairs] ** 2 / (squares[1:] + squares[:-1])[pairs]
+    scatter = float(np.minimum(differences, _LARGEST_DIFFERENCE).mean())
+    return scatter if scatter < _LATTICE_SCATTER else 1.0
+
+
+def combined_variance(one: NDArray | float, other: NDArray | float) -> NDArray[np.float64]:
+    """The variance of the product of two independent factors of mean 1, from theirs."""
+    return np.asarray(one + other + one * other)
