@@ -16,7 +16,7 @@ from galdens.frames import rotate_directions, rotate_vectors, to_vectors
 from galdens.io.atomic import atomic_path
 from galdens.io.files import corrupt, existing_file, open_bytes
 from galdens.io.named.downloads import data_folder, fetch, progress
-from galdens.io.read.maps import MASK, SkyMap
+from galdens.io.read.maps import MASK, MapStream
 from galdens.io.read.reader import with_notes
 from galdens.io.read.sources import open_map
 from galdens.runtime.memory import check_survey_fits
@@ -104,7 +104,7 @@ def _local_copy(name: str) -> Path | None:
     return next((path for path in candidates if os.path.isfile(path)), None)
 
 
-def dust() -> SkyMap:
+def dust() -> MapStream:
     """The map of E(B-V), downloaded if need be."""
     return open_map(fetch(DUST), replace(MASK, frame="galactic"))
 

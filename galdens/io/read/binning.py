@@ -10,7 +10,7 @@ from galdens.errors import InputError, warn
 from galdens.io.names import column_index, plain
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.read.checks import CEILINGS, MapFlags
-from galdens.io.read.maps import SkyMap
+from galdens.io.read.maps import MapStream
 from galdens.runtime.memory import check_survey_fits
 from galdens.sphere.masks import Footprint
 from galdens.sphere.pixels import grid, parents, sum_down
@@ -29,7 +29,7 @@ class Shells(NamedTuple):
 
 
 def bin_map(
-    source: SkyMap, footprint: Footprint, nside: int, *, whole_pixels: bool = True, covered: bool = False
+    source: MapStream, footprint: Footprint, nside: int, *, whole_pixels: bool = True, covered: bool = False
 ) -> Binned:
     """Mask a count map at its own resolution, then sum the counts and average the completeness.
 

@@ -7,7 +7,7 @@ import numpy as np
 from galdens.errors import InputError
 from galdens.io.files import corrupt, quietly, reading
 from galdens.io.names import column_index, listing
-from galdens.io.read.maps import Pixels, Role, SkyMap, frame_of
+from galdens.io.read.maps import MapStream, Pixels, Role, frame_of
 from galdens.io.tables.table import Table
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.masks import SKY, Coverage
@@ -44,7 +44,7 @@ def is_healsparse(table: Table) -> bool:
     return stated or os.path.isfile(os.path.join(table.label, "_coverage.parquet"))
 
 
-def read_healsparse(table: Table, role: Role) -> SkyMap:
+def read_healsparse(table: Table, role: Role) -> MapStream:
     """A HealSparse map, of which a few coverage pixels are held at a time."""
     from healsparse import HealSparseCoverage, HealSparseMap
 
@@ -74,4 +74,4 @@ def read_healsparse(table: Table, role: Role) -> SkyMap:
                 yield pixels, blanks_as_nan(part.get_values_pix(pixels), path)
 
     nside, frame = int(coverage.nside_sparse), frame_of(table, role) or "equatorial"
-    return SkyMap(path, nside, frame, True, stream, f"HealSparse map, nside {nside}", sparse=True)
+    return MapStream(path, nside, frame, True, stream, f"HealSparse map, nside {nside}", sparse=True)

@@ -45,9 +45,9 @@ class Role:
 
     def choose(self, option: str) -> str:
         """How to choose a column or an extension."""
-        return (
-            f"choose one with {self.prefix}{option}" if self.noun in ("counts", "mask") else "save it alone"
-        )
+        if self.noun in ("randoms", "template"):
+            return "save it alone"
+        return f"choose one with {self.prefix}{option}"
 
 
 COUNTS = Role("counts", "--", r"(gal|galaxy|number)?counts?(map)?|n(um)?gal(s|axies)?|galaxies")
@@ -56,7 +56,7 @@ RANDOMS = Role("randoms", "--randoms-", r"n?(um)?ran(d|doms?)?|counts?")
 
 
 @dataclass(frozen=True)
-class SkyMap:
+class MapStream:
     """A map as blocks of pixels and their values. Blank values are NaN."""
 
     label: str
@@ -101,7 +101,7 @@ def has_map_length(table: Table) -> bool:
     return size == 12 * nside**2 > 0
 
 
-def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> SkyMap:
+def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> MapStream:
     """A full or partial map, or a list of pixels. Options supply what the header lacks."""
     label, names, scheme = table.label, table.names, table.card("INDXSCHM")[1]
     if table.card("PIXTYPE")[1] not in ("", "HEALPIX") or scheme not in ("", "IMPLICIT", "EXPLICIT"):
@@ -133,10 +133,10 @@ def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> S
     sparse = index is not None and (listed or nside > MAX_NSIDE) and nside.bit_count() == 1
     read, masks = full if index is None else indexed, [names[n] for n in MASK.likely(names) if n != chosen]
     frame, nested = frame_of(table, role), ordering == "nested"
-    return SkyMap(label, nside, frame, nested, read, description, sparse, *masks[:1])
+    return MapStream(label, nside, frame, nested, read, description, sparse, *masks[:1])
 
 
-def map_from_centres(catalogue: Catalogue, role: Role) -> SkyMap | None:
+def map_from_centres(catalogue: Catalogue, role: Role) -> MapStream | None:
     """The map, if a table's positions are the centres of pixels and not galaxies."""
     names = catalogue.table.names
     if len(names) < 3 or len(sample := catalogue.sample(catalogue.frame)) < 8 or np.isnan(sample).any():
@@ -155,7 +155,7 @@ def map_from_centres(catalogue: Catalogue, role: Role) -> SkyMap | None:
     return None
 
 
-def _centred(catalogue: Catalogue, role: Role, nside: int, frame: str | None) -> SkyMap:
+def _centred(catalogue: Catalogue, role: Role, nside: int, frame: str | None) -> MapStream:
     table = catalogue.table
     if role.frame and frame not in (None, role.frame):
         raise InputError(f"{table.label} lists {frame} pixels, and is not rotated: drop {role.prefix}frame.")
@@ -167,10 +167,12 @@ def _centred(catalogue: Catalogue, role: Role, nside: int, frame: str | None) ->
         columns = ([grid(nside).vec2pix(vectors), *values] for _, vectors, values in rows)
         return _listed(columns, table.label, nside, role)
 
-    return SkyMap(table.label, nside, frame or role.frame, False, stream, f"table of pixels, nside {nside}")
+    return MapStream(
+        table.label, nside, frame or role.frame, False, stream, f"table of pixels, nside {nside}"
+    )
 
 
-def map_from_array(array: ArrayLike, label: str, role: Role) -> SkyMap:
+def map_from_array(array: ArrayLike, label: str, role: Role) -> MapStream:
     """A full-sky map from an array. It is taken as RING, healpy's default, unless it looks NESTED."""
     blanks_as_nan(array[:1] if isinstance(array, np.ndarray) and array.ndim else array, label)
     values: NDArray = np.ma.asarray(array)
@@ -182,7 +184,7 @@ def map_from_array(array: ArrayLike, label: str, role: Role) -> SkyMap:
         return ((pixels, blanks_as_nan(values[pixels], label)) for pixels in blocks(values.size))
 
     description = f"array, nside {nside}, taken as {(role.ordering or 'ring').upper()}"
-    return SkyMap(label, nside, role.frame, role.ordering == "nested", stream, description)
+    return MapStream(label, nside, role.frame, role.ordering == "nested", stream, description)
 
 
 def frame_of(table: Table, role: Role) -> str | None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError, warn
 from galdens.io.read.coverage import is_moc, read_moc
-from galdens.io.read.maps import Pixels, Role, SkyMap, frame_of
+from galdens.io.read.maps import MapStream, Pixels, Role, frame_of
 from galdens.io.read.sources import interpret, open_source
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.masks import FINEST, Coverage, Mask, runs
@@ -23,7 +23,7 @@ def read_mask(source: Any, role: Role, nside: int, invert: bool = False) -> Mask
     held = 1 << (min(max(8 * nside, 256), max(nside, 1024)) - 1).bit_length()
     if is_moc(table := open_source(source, role)):
         mask = _ranged(read_moc(table), held, frame_of(table, role) or "equatorial", "MOC", invert)
-    elif not isinstance(sky := interpret(table, role), SkyMap):
+    elif not isinstance(sky := interpret(table, role), MapStream):
         raise InputError(
             f"{_title(sky.label)} is a catalogue: if it holds random points, give it as --randoms."
         )
@@ -36,7 +36,7 @@ def read_mask(source: Any, role: Role, nside: int, invert: bool = False) -> Mask
     return replace(mask, description=mask.description + ", inverted" * invert)
 
 
-def mask_of_randoms(source: SkyMap) -> tuple[Mask, NDArray[np.float64]]:
+def mask_of_randoms(source: MapStream) -> tuple[Mask, NDArray[np.float64]]:
     """A map of the number of randoms as a fractional mask, and the numbers that are above 0."""
     numbers = np.concatenate([values[abs(values) > 1e-12] for _, values in source.read()])
     if numbers.size == 0 or not np.isfinite(most := numbers.max()):
@@ -47,7 +47,7 @@ def mask_of_randoms(source: SkyMap) -> tuple[Mask, NDArray[np.float64]]:
     return replace(_load(scaled), fractional=True), numbers
 
 
-def _load(source: SkyMap, held: int = 1024, *, invert: bool = False) -> Mask:
+def _load(source: MapStream, held: int = 1024, *, invert: bool = False) -> Mask:
     """Hold a map as a mask: whole or, if it is sparse, at nside `held` and as ranges."""
     if source.sparse:
         return _load_sparse(source, min(held, source.nside), invert)
@@ -63,7 +63,7 @@ def _load(source: SkyMap, held: int = 1024, *, invert: bool = False) -> Mask:
     return Mask(mask, source.frame, None, mask.dtype != bool, source.description)
 
 
-def _load_sparse(source: SkyMap, held: int, invert: bool) -> Mask:
+def _load_sparse(source: MapStream, held: int, invert: bool) -> Mask:
     total, ranges, fractional, listed = np.zeros(12 * held**2), [np.empty((0, 2), np.int64)], False, 0
     for pixels, values in _checked(source.read(), source.label, invert):
         pixels = pixels if source.nested else grid(source.nside).ring2nest(pixels)

@@ -15,7 +15,7 @@ from galdens.io.names import frame_named, listing, plain
 from galdens.io.pixels import MAX_NSIDE
 from galdens.io.read import checks
 from galdens.io.read.binning import Shells, bin_map, bin_rows
-from galdens.io.read.maps import COUNTS, MASK, ORDERINGS, RANDOMS, Role, SkyMap
+from galdens.io.read.maps import COUNTS, MASK, ORDERINGS, RANDOMS, MapStream, Role
 from galdens.io.read.masks import mask_of_randoms, read_mask
 from galdens.io.read.positions import candidates
 from galdens.io.read.sources import each, interpret, name_of, open_map, open_source, refuse_options
@@ -35,7 +35,7 @@ class Reader:
         self.given, self.shells = _checked(given), shells
         role = _role(COUNTS, given, "", "frame ordering column hdu columns unit")
         self.inputs: list[Any] = [interpret(open_source(source, role), role) for source in each(given.path)]
-        first, self.is_map = self.inputs[0], isinstance(self.inputs[0], SkyMap)
+        first, self.is_map = self.inputs[0], isinstance(self.inputs[0], MapStream)
         self._check_inputs()
         self.nside, mask = given.nside or first.nside, None
         check_survey_fits(self.nside)
@@ -45,7 +45,7 @@ class Reader:
         role = _role(RANDOMS, given, "", "columns unit")
         self.randoms: list[Any] = [interpret(open_source(one, role), role) for one in each(given.randoms)]
         self.numbers = None  # of the randoms in each pixel, if they are given as a map
-        if any(isinstance(source, SkyMap) for source in self.randoms):
+        if any(isinstance(source, MapStream) for source in self.randoms):
             if mask or len(self.randoms) > 1:
                 raise InputError("a map of randoms is the whole footprint: give it alone, with no --mask.")
             mask, self.numbers = mask_of_randoms(self.randoms.pop())
@@ -54,7 +54,7 @@ class Reader:
     def _check_inputs(self) -> None:
         """Refuse inputs of several kinds, and options that do not suit their kind."""
         given, first = self.given, self.inputs[0]
-        if len({(one.nside, one.frame) if isinstance(one, SkyMap) else None for one in self.inputs}) > 1:
+        if len({(one.nside, one.frame) if isinstance(one, MapStream) else None for one in self.inputs}) > 1:
             raise InputError("the inputs differ: give catalogues alone, or maps of one nside and frame.")
         if self.is_map:
             unused = {"weights": given.weights, "redshift": self.shells}

@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from galdens.errors import InputError
-from galdens.io.names import listing, plain
+from galdens.errors import InputError, check_choice
+from galdens.io.names import frame_named, listing, plain
 from galdens.io.read import coverage, maps
 from galdens.io.read.catalogues import Catalogue
-from galdens.io.read.maps import Role, SkyMap
+from galdens.io.read.maps import MapStream, Role
 from galdens.io.read.positions import choose_pair, find_positions
 from galdens.io.tables import is_table, open_table
 from galdens.io.tables.table import Table, from_columns
-from galdens.survey import blanks_as_nan
+from galdens.survey import FRAMES, blanks_as_nan
 
 
 def each(sources: Any) -> list[Any]:
@@ -76,7 +76,7 @@ def open_source(source: Any, role: Role) -> Table:
     return table
 
 
-def interpret(table: Table, role: Role, frame: str | None = None) -> SkyMap | Catalogue:
+def interpret(table: Table, role: Role, frame: str | None = None) -> MapStream | Catalogue:
     """A map, or else a catalogue, with its positions in `frame` if it has those."""
     if coverage.is_moc(table):
         raise InputError(f"{table.label} is a MOC, which holds only a footprint: give it as --mask.")
@@ -112,11 +112,46 @@ def interpret(table: Table, role: Role, frame: str | None = None) -> SkyMap | Ca
     return maps.map_from_centres(catalogue, role) or catalogue
 
 
-def open_map(source: Any, role: Role) -> SkyMap:
+def open_map(source: Any, role: Role) -> MapStream:
     """A source that can only be a map."""
-    if not isinstance(sky := interpret(open_source(source, role), role), SkyMap):
+    if not isinstance(sky := interpret(open_source(source, role), role), MapStream):
         raise InputError(f"{sky.label} is a catalogue: give a HEALPix map.")
     return sky
+
+
+def open_scalar_map(
+    source: Any,
+    noun: str = "map",
+    prefix: str = "--map-",
+    *,
+    names: str = "",
+    frame: str | None = None,
+    ordering: str | None = None,
+    column: str | None = None,
+    hdu: int | str | None = None,
+) -> MapStream:
+    """Open a HEALPix or HealSparse map of any quantity, from a file, a table or an array.
+
+    The keywords say what the file does not. The map's `frame` is None if neither states it. Messages call
+    the map `noun`, and name its options as `prefix` and a keyword. Of several columns, one whose name
+    (in lower case, without punctuation) matches the regular expression `names` is read without `column`.
+    """
+    role = Role(noun, prefix, names, checked_frame(frame), checked_ordering(ordering), column, hdu)
+    return open_map(source, role)
+
+
+def checked_frame(frame: Any, name: str = "frame") -> str | None:
+    """The frame that an option names, in any spelling."""
+    if frame is None:
+        return None
+    return frame_named(str(frame)) or check_choice(name, frame, FRAMES)
+
+
+def checked_ordering(ordering: Any, name: str = "ordering") -> str | None:
+    """The ordering that an option names, in any spelling."""
+    if ordering is None:
+        return None
+    return maps.ORDERINGS.get(str(ordering).upper()) or check_choice(name, ordering, ("ring", "nested"))
 
 
 def stated_nside(source: Any, hdu: int | str | None) -> int | None:
