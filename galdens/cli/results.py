@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from galdens.cli.outputs import check_distinct, check_figure, draw, say
-from galdens.errors import InputError
+from galdens.cli.sacc import add_sacc_options, read_distributions, redshift_files, write_sacc_file
 from galdens.io.atomic import check_writable
 
 _BESIDE = object()  # --plot with no file name
@@ -17,56 +17,54 @@ def add_result_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", required=True, metavar="OUT.fits", help="the result, as HEALPix FITS")
     add("--dipole", action="store_true", help="fit the dipole beyond clustering, with the posterior")
-    add("--sacc", metavar="FILE", help="the posterior's band powers, for a likelihood code")
-    add("--redshifts", metavar="FILE", help="for --sacc: text columns of z, and of each sample's dN/dz")
     add("--plot", nargs="?", const=_BESIDE, metavar="FIGURE", help="draw the result; default: OUT.png")
     add("--overwrite", action="store_true", help="replace existing output")
+    add_sacc_options(parser)
 
 
 def check_outputs(arguments: argparse.Namespace, read: Iterable[tuple[str, str]], samples: int = 1) -> Any:
-    """Refuse what could not be written. Returns the samples' redshift distributions, if given."""
+    """Refuse what could not be written. Returns the tracers' redshift distributions, if given."""
     if arguments.plot is _BESIDE:
         arguments.plot = os.path.splitext(arguments.output.removesuffix(".gz"))[0] + ".png"
     if arguments.dipole:
         arguments.parameter = [*arguments.parameter, ("dipole", "true")]
     written = {"output": arguments.output, "figure": arguments.plot, "sacc": arguments.sacc}
-    read = [*read, *(("redshifts", path) for path in [arguments.redshifts] if path)]
-    check_distinct(read, **written, checkpoint=arguments.checkpoint)
+    check_distinct([*read, *redshift_files(arguments)], **written, checkpoint=arguments.checkpoint)
     for path in (arguments.output, arguments.sacc):
         if path is not None:
             check_writable(path, arguments.overwrite)
     check_figure(arguments.plot, arguments.overwrite)
-    if arguments.redshifts is None:
-        return None
-    if arguments.sacc is None:
-        raise InputError("--redshifts goes into the SACC file: give --sacc too, or drop it.")
-
-    from galdens.io.results.sacc_file import read_redshifts
-
-    return read_redshifts(arguments.redshifts, samples)
+    return read_distributions(arguments, samples)
 
 
 def write_outputs(arguments: argparse.Namespace, result: Any, redshifts: Any) -> None:
-    """Print the coefficients, and write the files. `result` is of one sample or of several."""
+    """Print the coefficients, and write the files. `result` is of one tracer or of several."""
     from galdens.result import JointReconstruction
 
     joint = isinstance(result, JointReconstruction)
-    for i, each in enumerate(result if joint else [result]):
-        start = f"Sample {i}: " * joint
-        for name, draws in each.coefficients.items():
-            error = f" ± {draws.std():.2g}" * (len(draws) > 1)
-            say(
-                start
-                + (
-                    f"{name}: {draws.mean():.4g}{error} in log rate per unit"
-                    if draws.ndim == 1
-                    else str(each.dipole)
-                )
-            )
+    if joint:
+        for i, each in enumerate(result):
+            for line in _coefficients(each):
+                say(f"Sample {i}: {line}")
+    else:
+        for line in _coefficients(result):
+            say(line)
     result.write(arguments.output, overwrite=arguments.overwrite)
     say(f"Wrote {arguments.output}")
     if arguments.sacc is not None:
-        result.bands.write_sacc(arguments.sacc, redshifts, overwrite=arguments.overwrite)
-        say(f"Wrote {arguments.sacc}")
+        write_sacc_file(arguments, result.bands, redshifts)
     if arguments.plot is not None:
         draw("plot_joint" if joint else "plot_result", result, arguments.plot, arguments.overwrite)
+
+
+def _coefficients(result: Any) -> list[str]:
+    """A line for each template's slope, and one for the dipole."""
+    lines = []
+    for name, draws in result.coefficients.items():
+        if draws.ndim > 1:
+            lines.append(str(result.dipole))
+        elif len(draws) > 1:
+            lines.append(f"{name}: {draws.mean():.4g} ± {draws.std():.2g} in log rate per unit")
+        else:
+            lines.append(f"{name}: {draws[0]:.4g} in log rate per unit")
+    return lines

@@ -1,6 +1,8 @@
 """Writing a file so that it appears whole or not at all."""
 
+import gzip
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +28,20 @@ def atomic_path(path: str | os.PathLike[str], overwrite: bool = False) -> Iterat
             os.fsync(file.fileno())
         _check_target(path, target, overwrite)  # another run may have made it meanwhile
         os.replace(temporary, target)
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """As `atomic_path`, but the block writes a plain file, which is compressed if `path` ends in ".gz"."""
+    with atomic_path(path, overwrite) as temporary:
+        plain = temporary.with_name("plain" if temporary.name != "plain" else "other")
+        yield plain
+        if os.fspath(path).endswith(".gz"):
+            # Floats hardly compress, so the higher levels would only cost time.
+            with plain.open("rb") as source, gzip.open(temporary, "wb", compresslevel=1) as target:
+                shutil.copyfileobj(source, target)
+        else:
+            plain.rename(temporary)
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """Band powers, with all that a likelihood needs."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from os import PathLike
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from galdens.errors import InputError
 from galdens.spectra.tools import band_powers
@@ -33,6 +33,8 @@ class Bands:
         The expectation of `mean` is this times the spectrum of the pixelised δ.
     theory_windows : (p, 8·nside) array
         The same for the spectrum of δ itself: these hold the pixel window, and what pixels alias.
+    mock : bool
+        Whether any of the galaxies are simulated. A SACC file says so.
 
     Examples
     --------
@@ -48,6 +50,7 @@ class Bands:
     covariance: NDArray[np.float64]
     windows: NDArray[np.float64]
     theory_windows: NDArray[np.float64]
+    mock: bool = False
 
     @property
     def std(self) -> NDArray[np.float64]:
@@ -72,41 +75,36 @@ class Bands:
         count = len(self.edges) - 1
         rows = self.pairs.index(pair) * count + np.arange(count)
         covariance = self.covariance[np.ix_(rows, rows)]
-        return Bands(self.edges, self.mean[rows], covariance, self.windows[rows], self.theory_windows[rows])
+        windows, theory_windows = self.windows[rows], self.theory_windows[rows]
+        return Bands(self.edges, self.mean[rows], covariance, windows, theory_windows, self.mock)
 
     def write_sacc(
         self,
         path: str | PathLike[str],
-        redshifts: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
+        redshifts: Any = None,
         *,
+        data_type: str = "standard",
         overwrite: bool = False,
     ) -> None:
-        """Save as a SACC file, whose windows are `theory_windows`. The tracers are "galaxies_0" and so on.
+        """Save as a SACC file, for a likelihood code. The tracers are "galaxies_0" and so on.
 
-        `redshifts` holds a pair (z, dN/dz) for each sample, which a likelihood code needs for its theory.
+        The file's windows are `theory_windows`, each divided by its sum, as firecrown assumes. Its means
+        and covariance are divided to match, so a fit to the file is the fit to these bandpowers.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in ".hdf5" or ".h5" gives HDF5, and any other FITS. ".gz" may follow.
+        redshifts : path, table or list
+            The redshift distributions, which a likelihood code needs for its theory: a table with z and a
+            column for each tracer, or a list with a table or a pair (z, dN/dz) for each tracer.
+        data_type : "standard" or "cl_00"
+            SACC's standard names, such as "galaxy_density_cl", which firecrown reads, or Cosmotheka's.
         """
         from galdens.io.results.sacc_file import write_sacc
 
-        write_sacc(self, path, redshifts, overwrite=overwrite)
+        write_sacc(self, path, redshifts, data_type=data_type, overwrite=overwrite)
 
     def __repr__(self) -> str:
         spectra = f" for each of {len(self.pairs)} spectra" * (len(self.pairs) > 1)
         return f"<Bands: {len(self.edges) - 1} from ℓ = {self.edges[0]} to {self.edges[-1] - 1}{spectra}>"
-
-
-def check_redshifts(redshifts: Sequence[tuple[ArrayLike, ArrayLike]], samples: int) -> list[NDArray]:
-    """Each sample's rows (z, dN/dz), if they are a redshift distribution."""
-    try:
-        tables = [np.array(pair, dtype=float) for pair in redshifts]
-    except (TypeError, ValueError):
-        tables = []
-    if len(tables) != samples or any(each.ndim != 2 or len(each) != 2 or each.size < 4 for each in tables):
-        raise InputError(
-            f"redshifts must hold a pair (z, dN/dz) of equal lengths for each sample: give {samples}."
-        )
-    for z, density in tables:
-        if not (
-            np.isfinite([z, density]).all() and (np.diff(z) > 0).all() and density.min() >= 0 < density.sum()
-        ):
-            raise InputError("a redshift distribution is not one: give rising z, and a finite dN/dz ≥ 0.")
-    return tables

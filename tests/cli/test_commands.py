@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import galdens
 from galdens.cli import main, reconstruct
-from galdens.io.results.sacc_file import read_redshifts
 from galdens.methods.registry import METHODS
 
 COUNTS = np.random.default_rng(0).poisson(20, 12 * 4**2)
@@ -247,19 +246,24 @@ def test_templates_a_dipole_and_band_powers(run):
     code, output, _ = run(f"{line} --redshifts nz.csv --plot")
     result, data = galdens.read_result("out.fits"), sacc.Sacc.load_fits("b.sacc")
     assert code == 0 and "007: -0." in output and str(result.dipole) in output
-    assert_array_equal(data.mean, result.bands.mean)
+    assert_allclose(data.mean * data.get_tag("window_sum"), result.bands.mean)
     assert_array_equal(data.tracers["galaxies_0"].nz, [0, 2, 1])
 
 
-@pytest.mark.parametrize(
-    "text", ['"z";"n"\n0,1;2\n0,2;1,5\n;\n', "# z n\n0.1 2 # near\n\n.2 1.5", "title\nz,n\n0.1,2\n0.2,1.5"]
-)
-def test_redshifts_are_read_whole_or_refused_by_line(tmp_path, text):
-    (path := tmp_path / "nz.txt").write_text(text)
-    assert_array_equal(read_redshifts(str(path), 1), [[[0.1, 0.2], [2, 1.5]]])
-    path.write_text("z,n\n#REF!,1\n0.1,2\n0.2,1.5")
-    with pytest.raises(galdens.InputError, match="line 2"):
-        read_redshifts(str(path), 1)
+def test_each_tracer_gets_its_redshifts(run):
+    import sacc
+
+    hp.write_map("other.fits", np.random.default_rng(1).poisson(20, COUNTS.size), coord="G")
+    Table({"z": [0.1, 0.2, 0.3], "a": [1, 0, 0], "b": [0, 1, 0], "c": [0, 0, 1]}).write("nz.fits")
+    line = f"joint in.fits other.fits -o out.fits --sacc b.hdf5 --sacc-data-type cl_00 --overwrite {SHORT}"
+    code, output, errors = run(f"{line} --redshifts nz.fits")
+    assert (code, output) == (2, "") and "'a', 'b', 'c'" in errors
+    for files in ("--redshifts nz.fits", "--redshifts nz.fits --redshifts nz.fits"):
+        code, output, _ = run(f"{line} {files} --redshifts-column c --redshifts-column a")
+        data = sacc.Sacc.load("b.hdf5")
+        assert code == 0 and "'c' of nz.fits, with a mean redshift of 0.3" in output
+        assert [list(tracer.nz) for tracer in data.tracers.values()] == [[0, 0, 1], [1, 0, 0]]
+        assert data.get_data_types() == ["cl_00"]
 
 
 def test_joint_takes_several_inputs_or_shells(run):

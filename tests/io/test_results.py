@@ -44,7 +44,7 @@ def example(**changes):
 
 def assert_same(found, expected):
     if isinstance(expected, Reconstruction | JointReconstruction | Bands):
-        assert_same(vars(found), vars(expected))
+        assert_same(found.__getstate__(), expected.__getstate__())
     elif isinstance(expected, tuple):
         assert_same(dict(enumerate(found)), dict(enumerate(expected)))
     elif isinstance(expected, dict):

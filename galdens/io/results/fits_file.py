@@ -1,12 +1,9 @@
 """The result file: HEALPix FITS with extensions."""
 
-import gzip
 import json
 import math
 import os
-import shutil
 import zlib
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +13,7 @@ from numpy.typing import NDArray
 
 from galdens._version import __version__
 from galdens.errors import InputError
-from galdens.io.atomic import atomic_path, check_writable
+from galdens.io.atomic import atomic_output, check_writable
 from galdens.io.files import corrupt, existing_file, open_bytes, peek, quietly
 from galdens.result import JointReconstruction, Reconstruction
 from galdens.spectra.bands import Bands
@@ -27,7 +24,9 @@ _PLAIN_FIELDS = ("method", "mean_count", "frame", "name", "mock", "parameters")
 _COLUMNS = ("MEAN", "STD", "SELECTION")
 _ARRAYS = (*_COLUMNS, "CL", "CL_DRAWS", "DRAWS")
 _NAMED = {"diagnostics": "DIAG", "coefficients": "COEF"}
-_BANDS = {f"BAND_{each.name.upper()}": each.name for each in fields(Bands)}
+_BANDS = {
+    f"BAND_{name.upper()}": name for name in ("edges", "mean", "covariance", "windows", "theory_windows")
+}
 
 
 def write_result(
@@ -66,16 +65,10 @@ def write_result(
     draws = {key: arrays.pop(key) for key in list(arrays) if key.startswith("DRAWS")}
     hdus += [fits.ImageHDU(_as_image(values), name=key) for key, values in arrays.items()]
 
-    with atomic_path(path, overwrite=overwrite) as temporary, quietly():
-        plain = temporary.with_name("a" if temporary.name != "a" else "b")
-        fits.HDUList(hdus).writeto(plain)
+    with atomic_output(path, overwrite) as temporary, quietly():
+        fits.HDUList(hdus).writeto(temporary)
         for key, values in draws.items():
-            _append_draws(plain, key, values)
-        if temporary.suffix == ".gz":
-            with plain.open("rb") as source, gzip.open(temporary, "wb", compresslevel=1) as target:
-                shutil.copyfileobj(source, target)
-        else:
-            plain.rename(temporary)
+            _append_draws(temporary, key, values)
 
 
 def read_result(path: str | os.PathLike[str]) -> Any:

@@ -1,0 +1,83 @@
+"""The flags of a SACC file, for every command that writes one."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from galdens.cli.outputs import say
+from galdens.errors import InputError
+
+if TYPE_CHECKING:
+    from galdens.io.redshifts import Distribution
+    from galdens.spectra.bands import Bands
+
+
+def add_sacc_options(parser: argparse.ArgumentParser) -> None:
+    """Add --sacc, and the flags that say what goes into its file."""
+    add = parser.add_argument_group("bandpowers for a likelihood code").add_argument
+    add("--sacc", metavar="FILE", help="write them as SACC: HDF5 if FILE ends in .hdf5, and otherwise FITS")
+    add(
+        "--sacc-data-type",
+        choices=("standard", "cl_00"),
+        help="default: standard, the names that firecrown reads; Cosmotheka reads cl_00",
+    )
+    add(
+        "--redshifts",
+        action="append",
+        metavar="FILE",
+        help="a table of z, or its bin edges, and each tracer's dN/dz; or repeat it for each tracer",
+    )
+    add(
+        "--redshifts-column",
+        action="append",
+        metavar="NAME",
+        help="a tracer's column of dN/dz, if the table leaves a choice; repeat it for each tracer",
+    )
+    add("--redshifts-hdu", metavar="HDU", help="as --hdu, for the table of redshifts")
+
+
+def redshift_files(arguments: argparse.Namespace) -> list[tuple[str, str]]:
+    """The role and the path of each n(z) file."""
+    return [("redshifts", path) for path in arguments.redshifts or ()]
+
+
+def read_distributions(arguments: argparse.Namespace, tracers: int) -> "list[Distribution] | None":
+    """Each tracer's n(z), if given. Call this before the run, so that a bad table costs no time."""
+    needs = {
+        "sacc_data_type": "sacc",
+        "redshifts": "sacc",
+        "redshifts_column": "redshifts",
+        "redshifts_hdu": "redshifts",
+    }
+    for option, needed in needs.items():
+        if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
+            raise InputError(f"--{option.replace('_', '-')} needs --{needed}: give that too, or drop it.")
+    if arguments.redshifts is None:
+        return None
+
+    from galdens.io.redshifts import read_redshifts
+
+    paths, columns, hdu = arguments.redshifts, arguments.redshifts_column, arguments.redshifts_hdu
+    if len(paths) == 1:
+        return read_redshifts(paths[0], tracers, columns=columns, hdu=hdu)
+    if len(paths) != tracers:
+        raise InputError(
+            f"--redshifts is given more than once, and the number of tracers is {tracers}: "
+            "give one table for all, or one for each."
+        )
+    if columns is not None and len(columns) != tracers:
+        raise InputError(f"--redshifts-column names {len(columns)} columns: give one for each file.")
+    distributions = []
+    for i, path in enumerate(paths):
+        distributions += read_redshifts(path, 1, columns=columns and [columns[i]], hdu=hdu)
+    return distributions
+
+
+def write_sacc_file(
+    arguments: argparse.Namespace, bands: "Bands", distributions: "list[Distribution] | None"
+) -> None:
+    """Write the file of --sacc, and say which n(z) each tracer has."""
+    for i, each in enumerate(distributions or ()):
+        say(f"n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
+    data_type = arguments.sacc_data_type or "standard"
+    bands.write_sacc(arguments.sacc, distributions, data_type=data_type, overwrite=arguments.overwrite)
+    say(f"Wrote {arguments.sacc}")

@@ -1,0 +1,205 @@
+"""Redshift distributions, which a likelihood code needs beside the bandpowers. See `docs/results.md`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.errors import InputError, warn
+from galdens.io.names import column_index, listing
+from galdens.io.redshifts import names
+from galdens.io.redshifts.columns import Column, read_columns
+from galdens.io.redshifts.grid import Grid, find_grid
+from galdens.io.tables import is_table
+
+# A distribution from clustering redshifts, or with its background subtracted, scatters about 0 in its tails.
+# Up to this share of its area may be negative, or lie below z = 0.
+_NOISY_SHARE = 0.05
+_EVEN = 0.1  # bins whose widths differ by less than this share are taken as even, and rounded in print
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """One tracer's `dndz` at rising `z`, both (rows,), and where they come from."""
+
+    z: NDArray[np.float64]
+    dndz: NDArray[np.float64]
+    origin: str
+
+    @property
+    def mean(self) -> float:
+        """The mean redshift."""
+        return float(np.average(self.z, weights=self.dndz * np.gradient(self.z)))
+
+
+def read_redshifts(
+    source: Any, tracers: int, *, columns: Sequence[str] | None = None, hdu: int | str | None = None
+) -> list[Distribution]:
+    """Each tracer's distribution, from a table in any format.
+
+    `columns` names each tracer's column, and `hdu` the table of a FITS or HDF5 file. They are needed only
+    where the file leaves a choice.
+    """
+    table = _without_index(read_columns(source, hdu))
+    grid = find_grid(table)
+    others = [column for column in table if column not in grid.columns]
+    if columns:
+        if len(columns) != tracers:
+            raise InputError(
+                f"--redshifts-column is {listing(columns)}: give {tracers}, one for each tracer."
+            )
+        known, label = [column.name for column in others], table[0].table.label
+        chosen = [others[column_index(name, known, label)] for name in columns]
+    else:
+        chosen = _distributions_among(others, tracers, table[0].table.label)
+    return [_distribution(grid, column) for column in chosen]
+
+
+def as_distributions(redshifts: Any, tracers: int) -> list[Distribution]:
+    """What `Bands.write_sacc` is given: one table for all the tracers, or a table or a pair for each."""
+    if is_table(redshifts):
+        return read_redshifts(redshifts, tracers)
+    items = list(redshifts) if np.iterable(redshifts) else []
+    if len(items) != tracers:
+        raise InputError(
+            f"redshifts must be a table, or hold a pair (z, dN/dz) for each tracer: give {tracers}."
+        )
+    return [_as_distribution(item, f"redshifts[{i}]") for i, item in enumerate(items)]
+
+
+def _as_distribution(item: Any, label: str) -> Distribution:
+    if isinstance(item, Distribution):
+        return item
+    if is_table(item):
+        return read_redshifts(item, 1)[0]
+    try:
+        z, dndz = np.array(item, dtype=float)
+        good = len(z) >= 2 and z.ndim == 1 and np.isfinite([z, dndz]).all() and (np.diff(z) > 0).all()
+    except (TypeError, ValueError):
+        good = False
+    if not good:
+        raise InputError(f"{label} is no redshift distribution: give rising z, and as many finite dN/dz.")
+    return _without_noise(Distribution(z, dndz, label))
+
+
+def _without_index(columns: list[Column]) -> list[Column]:
+    """The columns but for those that number the rows, as pandas and databases add them."""
+
+    def is_index(column: Column) -> bool:
+        whole = bool((column.values % 1 == 0).all() and (np.diff(column.values) > 0).all())
+        if names.is_index(column.name):
+            return whole
+        counts_rows = whole and bool((np.diff(column.values) == 1).all())
+        return counts_rows and column is columns[0] and not names.place_in_bin(column.name)
+
+    kept = [column for column in columns if not is_index(column)]
+    if len(kept) < 2:
+        index = next(column for column in columns if column not in kept)
+        raise InputError(f"{index.label} is an index, which leaves no z and dN/dz: give both, by name.")
+    return kept
+
+
+def _distributions_among(columns: list[Column], tracers: int, label: str) -> list[Column]:
+    """The columns of dN/dz, if there is one for each tracer and no doubt about them."""
+    found: list[Column] = []
+    for column in columns:
+        if not names.is_auxiliary(column.name) and not (found and _is_derived(column, found[-1])):
+            found.append(column)
+    listed = listing([column.name for column in found])
+    choose = "name each tracer's column with --redshifts-column"
+
+    if any(names.is_volume(column.name) for column in columns):
+        everything = listing([column.name for column in columns])
+        raise InputError(
+            f"{label} has {everything}, and a number per comoving volume is no dN/dz: {choose}, "
+            "which must hold galaxies per bin or per unit of z."
+        )
+    if len(found) < tracers:
+        amount = {0: "no distribution", 1: f"one distribution, {listed},"}.get(len(found))
+        amount = amount or f"{len(found)} distributions, {listed},"
+        left_out = listing([column.name for column in columns if column not in found])
+        remedy = f"give a column of dN/dz for each. If one is among {left_out}, {choose}"
+        if not left_out:
+            remedy = "give a column of dN/dz for each, beside z or its edges"
+        raise InputError(f"{label} has {amount} for {_tracers(tracers)}: {remedy}.")
+    if len(found) > tracers:
+        raise InputError(f"{label} has the distributions {listed}, for {_tracers(tracers)}: {choose}.")
+    if len({column.name for column in found}) > 1:
+        for column in found:
+            if names.is_the_distribution(column.name) or re.search("(?i)total|(^|_)(all|sum)$", column.name):
+                raise InputError(f"{label} has {listed}, and {column.name!r} may be the whole's: {choose}.")
+        if _are_numbered_out_of_order([column.name for column in found]):
+            raise InputError(f"{label} has {listed} in that order, which is not theirs: {choose}.")
+    return found
+
+
+def _tracers(count: int) -> str:
+    return "one tracer" if count == 1 else f"{count} tracers"
+
+
+def _is_derived(column: Column, before: Column) -> bool:
+    """Whether a column is, up to a factor, the Poisson error or the running sum of the one before it."""
+    if len(np.unique(before.values)) < 5:  # a top hat is its own square root
+        return False
+    with np.errstate(all="ignore"):
+        shape = column.values / column.values.max()
+        for derived in (np.sqrt(np.abs(before.values)), np.cumsum(before.values)):
+            if np.allclose(shape, derived / derived.max(), rtol=0, atol=0.002):
+                return True
+    return False
+
+
+def _are_numbered_out_of_order(titles: Sequence[str]) -> bool:
+    """As BIN2, BIN1 are, and as the datasets bin1, bin10, bin2 of an HDF5 group are."""
+    number = r"\d+(?:\.\d+)?"
+    if len({re.sub(number, "#", title) for title in titles}) > 1:
+        return False
+    numbers = [[float(each) for each in re.findall(number, title)] for title in titles]
+    return numbers != sorted(numbers)
+
+
+def _distribution(grid: Grid, column: Column) -> Distribution:
+    """A column as dN/dz at rising z. Its normalisation does not matter to a likelihood code."""
+    dndz = column.values
+    if not np.isfinite(dndz).all():
+        raise column.refuse_row(int(np.argmin(np.isfinite(dndz))), "give a number, or 0 for an empty bin")
+    if _negative_share(dndz) > _NOISY_SHARE:
+        raise column.refuse_row(int(np.argmin(dndz)), "a distribution cannot be so negative. Correct it")
+
+    widths = np.abs(np.gradient(grid.z)) if grid.widths is None else grid.widths
+    if np.ptp(widths) > _EVEN * widths.mean():
+        if names.is_counts(column.name):
+            dndz = dndz / widths
+        elif grid.widths is not None and not names.is_density(column.name):
+            raise InputError(
+                f"{column.label} may be per bin or per unit of z, and its bins differ in width: "
+                "start its name with counts or with dndz."
+            )
+    order = np.argsort(grid.z)
+    return _without_noise(Distribution(grid.z[order], dndz[order], column.label))
+
+
+def _negative_share(dndz: NDArray) -> float:
+    """The sum of the negative values over that of all values, in size."""
+    return float(-dndz[dndz < 0].sum() / (np.abs(dndz).sum() or 1))
+
+
+def _without_noise(given: Distribution) -> Distribution:
+    """The distribution with no negative value, and no row below z = 0, where no theory is defined."""
+    z, dndz, origin = given.z, given.dndz, given.origin
+    if _negative_share(dndz) > _NOISY_SHARE or not (dndz > 0).any():
+        raise InputError(f"{origin} is no redshift distribution, as it is 0 or negative: give dN/dz ≥ 0.")
+    if np.abs(dndz[z < 0]).sum() > _NOISY_SHARE * dndz.sum() or np.count_nonzero(z >= 0) < 2:
+        raise InputError(f"{origin} has galaxies at negative redshifts, down to {z[0]:g}: give z ≥ 0.")
+    kept = Distribution(z[z >= 0], np.maximum(dndz[z >= 0], 0), origin)
+    if dndz.min() < 0:
+        warn(
+            f"{origin} has negative values, down to {dndz.min():g}, which are set to 0. "
+            f"That moves its mean redshift from {given.mean:.4f} to {kept.mean:.4f}."
+        )
+    elif dndz[z < 0].any():
+        warn(f"{origin} has a few galaxies at negative redshifts, which are left out.")
+    return kept
