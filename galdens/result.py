@@ -1,9 +1,10 @@
 """The output of every method."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from inspect import signature
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,21 +15,56 @@ from galdens.spectra.tools import band_powers
 from galdens.survey import nside_of
 from galdens.systematics.dipole import Dipole
 
-
-class _OnFirstUse:
-    """A field of band powers, which may be given as a function that makes them."""
-
-    def __get__(self, result: Any, owner: type | None = None) -> Any:
-        if result is not None and callable(made := vars(result)["_bands"]):
-            vars(result)["_bands"] = made()
-        return None if result is None else vars(result)["_bands"]
-
-    def __set__(self, result: Any, bands: Bands | Callable[[], Bands] | None) -> None:
-        vars(result)["_bands"] = bands
+_T = TypeVar("_T")
+_Bands = Bands | Callable[[], Bands] | None
 
 
+class _HasBands:
+    """A result's bandpowers, which cost hundreds of mocks, and so are made on first use.
+
+    The dataclass's field is `_bands`, which holds them or the function that makes them. So
+    `dataclasses.replace`, which reads every field, passes that function on without calling it.
+    """
+
+    _bands: _Bands
+    mock: Any
+
+    @property
+    def bands(self) -> Any:
+        """The bandpowers, a `Bands`, or None if the method has none. They are computed on first use."""
+        bands = self._bands() if callable(self._bands) else self._bands
+        if bands is not None and bands.mock != self.mock:
+            bands = replace(bands, mock=self.mock)
+        object.__setattr__(self, "_bands", bands)
+        return bands
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle, like a file, holds the bandpowers, and not the model that would make them."""
+        return vars(self) | {"_bands": self.bands}
+
+    def __copy__(self) -> Any:
+        return replace(self)  # type: ignore[type-var]
+
+
+def _with_bands_keyword(cls: type[_T]) -> type[_T]:
+    """Let a dataclass take its field `_bands` under the public name `bands`."""
+    generated = cls.__init__
+
+    def __init__(self: Any, **fields: Any) -> None:
+        if "bands" in fields:
+            fields["_bands"] = fields.pop("bands")
+        generated(self, **fields)
+
+    private = signature(generated)
+    public = [each.replace(name=each.name.lstrip("_")) for each in private.parameters.values()]
+    __init__.__signature__ = private.replace(parameters=public)  # type: ignore[attr-defined]
+    cls.__init__ = __init__  # type: ignore[method-assign]
+    return cls
+
+
+@_with_bands_keyword
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Reconstruction:
+class Reconstruction(_HasBands):
     """A full-sky map of the overdensity δ and its power spectrum. Maps are in RING order.
 
     Attributes
@@ -67,7 +103,9 @@ class Reconstruction:
     draws: NDArray[np.float32] = field(default_factory=lambda: np.empty(0, np.float32))
     cl: NDArray[np.float64]
     cl_draws: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
-    bands: _OnFirstUse = _OnFirstUse()
+    _bands: _Bands = None
+    if TYPE_CHECKING:
+        bands: Any = None
     coefficients: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     selection: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
     mean_count: float
@@ -119,8 +157,9 @@ class Reconstruction:
         )
 
 
+@_with_bands_keyword
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointReconstruction:
+class JointReconstruction(_HasBands):
     """Several samples of one sky. `joint[i]` is a `Reconstruction`, and draw k of each is the same sky.
 
     Attributes
@@ -134,7 +173,14 @@ class JointReconstruction:
 
     samples: tuple[Reconstruction, ...]
     cross_cl_draws: NDArray[np.float64]
-    bands: _OnFirstUse = _OnFirstUse()
+    _bands: _Bands = None
+    if TYPE_CHECKING:
+        bands: Any = None
+
+    @property
+    def mock(self) -> bool:
+        """Whether any tracer's galaxies are simulated."""
+        return any(each.mock for each in self.samples)
 
     @property
     def cross_cl(self) -> NDArray[np.float64]:
