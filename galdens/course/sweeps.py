@@ -21,6 +21,7 @@ from galdens.course.parameters import Value, checked, declared
 from galdens.course.records import recorded
 from galdens.course.surveys import resolve_survey
 from galdens.errors import InputError, check_integer
+from galdens.io.fingerprints import path_digest
 from galdens.runtime.workers import Progress, count_workers
 
 if TYPE_CHECKING:
@@ -119,8 +120,8 @@ def _folder_name(notebook: NotebookNode, point: dict[str, Value]) -> str:
     if values.get("survey") == "auto":
         nside = values.get("nside")
         values["survey"] = resolve_survey("auto", nside if isinstance(nside, int) else None)
-    paths = [os.path.expanduser(value) for value in values.values() if isinstance(value, str)]
-    inputs = [(os.path.getsize(path), os.path.getmtime(path)) for path in paths if os.path.isfile(path)]
+    digests = [path_digest(value) for value in values.values() if isinstance(value, str)]
+    inputs = [digest for digest in digests if digest is not None]
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     digest = hashlib.sha256(json.dumps([values, inputs, code, __version__]).encode()).hexdigest()
     return f"{re.sub(r'[^A-Za-z0-9_.,=+-]', '_', changed)[:80] or 'defaults'}-{digest[:8]}"

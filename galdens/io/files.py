@@ -7,7 +7,6 @@ import io
 import lzma
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from galdens.errors import InputError
+from galdens.runtime.recording import recorded_warnings
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -64,8 +64,7 @@ def corrupt(path: Path | str, cause: str) -> InputError:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence a parser's remarks on style. What matters is checked, and reported, by its caller."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with recorded_warnings(Warning):  # which, unlike catch_warnings, silences no other thread
         yield
 
 

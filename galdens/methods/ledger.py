@@ -1,84 +1,109 @@
 """The table of `run_many`, which is also its memory of what is done."""
 
-import hashlib
-import json
+import math
 import os
 from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.table import Table
 
 from galdens.errors import InputError
 from galdens.io.atomic import atomic_path, check_writable
-from galdens.methods.resume import digest
+from galdens.io.fingerprints import fingerprint
 from galdens.runtime.seeds import Seed, seed_of
-from galdens.survey import Survey
 
 _NAMES = ("key", "survey", "status", "low", "high", "power", "error", "message")
 _TYPES = (str, str, str, int, int, float, float, str)
 
 
-def fingerprint(value: Any) -> str:
-    """A short text that changes when a value does, or the content of a file that it names."""
-    if isinstance(value, Survey):
-        value = digest([value])
-    elif isinstance(value, str | os.PathLike) and os.path.isfile(value) and os.access(value, os.R_OK):
-        with open(value, "rb") as file:
-            value = hashlib.file_digest(file, "sha256").hexdigest()
-    elif isinstance(value, Mapping):
-        value = sorted((str(key), fingerprint(each)) for key, each in value.items())
-    elif isinstance(value, list | tuple):
-        value = [fingerprint(each) for each in value]
-    elif isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    text = json.dumps(None if callable(value) else value, default=repr)
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+@dataclass(frozen=True)
+class Row:
+    """One bandpower of one survey, or its failure. `run_many` describes the fields."""
+
+    status: str
+    low: int = 0
+    high: int = 0
+    power: float = math.nan
+    error: float = math.nan
+    message: str = "-"
+
+
+def printable(text: str) -> str:
+    """The text with escapes for what a line of a file cannot hold: newlines, and bytes that are not UTF-8."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def name_as_bytes(name: str) -> bytes:
+    """A survey's name, for a fingerprint. A file's name need not be UTF-8."""
+    return name.encode("utf-8", "backslashreplace")
 
 
 class Ledger:
-    """Each survey's `rows`, kept in the file `path` if there is one, which must have the same settings."""
+    """Each survey's rows, kept in the file `path` if there is one, which must have the same settings.
 
-    def __init__(self, path: Any, settings: Any, rng: Seed, sources: Mapping[str, Any]) -> None:
-        self.path, self.settings, self.seed = path, fingerprint(settings), seed_of(rng)
-        self.keys = {name: fingerprint([name.encode(), source]) for name, source in sources.items()}
-        self.rows: dict[str, list[tuple]] = {}
+    A survey's key is the fingerprint of its name and its data. Saved rows with another key are dropped.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, settings: Any, rng: Seed, sources: Mapping[str, Any]
+    ) -> None:
+        self.path = path
+        self.settings = fingerprint(settings)
+        self.seed = seed_of(rng)
+        self.keys = {name: _key(name, source) for name, source in sources.items()}
+        self.rows: dict[str, list[Row]] = {}
         if path is not None:
             check_writable(path, overwrite=True)
-            if (file := Path(path).expanduser()).exists():
-                saved = self._read(file)
-                if saved["settings"] != self.settings or (rng is not None and self.seed != saved["seed"]):
-                    raise InputError(
-                        f"{path} has other settings or another seed: use the same, or a new name."
-                    )
-                self.seed = saved["seed"]
+            file = Path(os.path.expanduser(path))
+            if file.exists():
+                self._resume(file, seed_is_given=rng is not None)
 
-    def _read(self, file: Path) -> dict[str, Any]:
+    def _resume(self, file: Path, *, seed_is_given: bool) -> None:
         try:
             table = Table.read(file, format="ascii.ecsv")
-            names = table.meta["galdens"]["surveys"]  # exact, where a cell loses its outer spaces
-            for key, _, *rest in table[_NAMES].iterrows():
-                self.rows.setdefault(names[key], []).append((str(key), names[key], *rest))
+            saved = table.meta["galdens"]
+            settings, seed = saved["settings"], saved["seed"]
+            # The header has each name exactly, whereas a cell loses its outer spaces.
+            rows = [(saved["surveys"][key], key, Row(*rest)) for key, _, *rest in table[_NAMES].iterrows()]
         except Exception as error:  # parsers have no common type of error
             raise InputError(f"{self.path} is not a table of many surveys: choose another name.") from error
-        return table.meta["galdens"]
+        if settings != self.settings or (seed_is_given and seed != self.seed):
+            raise InputError(f"{self.path} has other settings or another seed: use the same, or a new name.")
+
+        self.seed = seed
+        given = {printable(name): name for name in self.keys}
+        for written, key, row in rows:
+            name = given.get(written, written)
+            if self.keys.setdefault(name, str(key)) == key:
+                self.rows.setdefault(name, []).append(row)
 
     def finished(self, name: str) -> bool:
-        """Whether this survey, with these data, has its band powers."""
-        return any(
-            key == self.keys[name] and status != "failed" for key, _, status, *_ in self.rows.get(name, [])
-        )
+        """Whether this survey, with these data, has its bandpowers."""
+        return any(row.status != "failed" for row in self.rows.get(name, []))
 
-    def add(self, name: str, rows: list[tuple]) -> None:
-        """Replace a survey's rows, given from the status on, and save."""
-        self.rows[name] = [(self.keys[name], name, *row) for row in rows]
-        if self.path is not None:
-            with atomic_path(self.path, overwrite=True) as temporary:
-                self.table().write(temporary, format="ascii.ecsv")
+    def add(self, name: str, rows: list[Row]) -> None:
+        """Replace a survey's rows, and save."""
+        self.rows[name] = rows
+        if self.path is None:
+            return
+        table = self.table()
+        table["survey"] = [printable(str(each)) for each in table["survey"]]
+        with atomic_path(self.path, overwrite=True) as temporary:
+            table.write(temporary, format="ascii.ecsv")
 
     def table(self) -> Table:
         """The surveys in the order given, then any that only an earlier run had."""
-        rows = [row for name in self.keys | self.rows for row in self.rows.get(name, [])]
-        meta = {"settings": self.settings, "seed": self.seed, "surveys": {row[0]: row[1] for row in rows}}
+        keys = {name: key for name, key in self.keys.items() if name in self.rows}
+        rows = [(key, name, *astuple(row)) for name, key in keys.items() for row in self.rows[name]]
+        names = {key: printable(name) for name, key in keys.items()}
+        meta = {"settings": self.settings, "seed": self.seed, "surveys": names}
         return Table(rows=rows, names=_NAMES, dtype=_TYPES, meta={"galdens": meta})
+
+
+def _key(name: str, source: Any) -> str:
+    """A function cannot be looked into, but the arguments that `functools.partial` gives it can."""
+    data = [source.args, source.keywords] if isinstance(source, partial) else source
+    return fingerprint([name_as_bytes(name), data])

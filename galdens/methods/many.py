@@ -1,10 +1,11 @@
-"""One method over many surveys, with their band powers in one table."""
+"""One method over many surveys, with their bandpowers in one table."""
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
+from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
@@ -13,16 +14,18 @@ import numpy as np
 from astropy.table import Table
 
 from galdens.errors import DataWarning, InputError, check_choice
+from galdens.io.fingerprints import fingerprint
 from galdens.io.read import read_survey
-from galdens.methods.ledger import Ledger, fingerprint
+from galdens.methods.ledger import Ledger, Row, name_as_bytes, printable
 from galdens.methods.registry import METHODS
+from galdens.runtime.recording import recorded_warnings
 from galdens.runtime.seeds import Seed, stream
 from galdens.runtime.workers import Progress, count_workers
 from galdens.spectra.tools import Edges, band_edges, band_powers
 from galdens.survey import Survey
 
 Source = Survey | str | os.PathLike[str] | Callable[[], Survey]
-_IN_FLIGHT = 256  # surveys on a cluster at once
+_IN_FLIGHT = 256  # surveys on a cluster at once: each is held in memory here until it is done
 
 
 def run_many(
@@ -38,19 +41,20 @@ def run_many(
     progress: Progress = None,
     **options: Any,
 ) -> Table:
-    """Run a method on each survey, one to a core, and collect the band powers.
+    """Run a method on each survey, one to a core, and collect the bandpowers.
 
     A survey that fails is reported in the table and in one warning, and the others go on.
 
     Parameters
     ----------
     surveys : list, or dict by name
-        Each is a `Survey`, a file, or a function that a worker calls to make a `Survey`.
+        Each is a `Survey`, a file, a table, or a function that a worker calls to make a `Survey`.
     method : "posterior", "wiener", "augment" or "sparse"
         `options` are its keywords.
     output : path
         An ECSV file, saved after each survey. A rerun skips those that it holds, unless they failed or
-        their data have changed. A function is known by its name in `surveys` alone.
+        their data have changed. A function is known by its name in `surveys`, and by any arguments that
+        `functools.partial` gives it.
     edges : list of int
         The bands: by default those of `sample_posterior`.
     read : dict
@@ -77,25 +81,44 @@ def run_many(
     known = set(signature(METHODS[check_choice("method", method, METHODS)]).parameters) - {"checkpoint"}
     if unknown := set(options) - known:
         raise InputError(f"the method {method!r} takes no {unknown.pop()!r} here: drop it.")
-    sources, read = _named(surveys), dict(read or {})
+    sources = _named(surveys)
+    read = dict(read or {})
     ledger = Ledger(output, [method, edges, options, read], rng, sources)
     waiting = [name for name in sources if not ledger.finished(name)]
 
-    def tasks() -> Iterator[tuple[str, tuple]]:
+    def tasks() -> Iterator[_Task]:
         for name in waiting:
-            random = stream(ledger.seed, int(fingerprint(name.encode()), 16))
-            yield name, (*_load(sources[name], read), method, options, edges, random)
+            source, notes = _load(sources[name], read)
+            random = stream(ledger.seed, int(fingerprint(name_as_bytes(name)), 16))
+            yield _Task(name, source, notes, method, options, edges, random)
 
-    with closing(_each(tasks(), workers, executor)) as outcomes:
-        for done, (name, rows) in enumerate(outcomes, len(sources) - len(waiting) + 1):
+    done = len(sources) - len(waiting)
+    with closing(_run_all(tasks(), workers, executor)) as outcomes:
+        for name, rows in outcomes:
             ledger.add(name, rows)
+            done += 1
             if progress is not None:
                 progress(done, len(sources))
-    if failed := [name for name in sources if not ledger.finished(name)]:
-        cause = ledger.rows[failed[0]][0][-1]
+
+    failed = [name for name in sources if not ledger.finished(name)]
+    if failed:
+        cause = ledger.rows[failed[0]][0].message
         message = f"{len(failed)} of {len(sources)} surveys failed, {failed[0]!r} first: {cause}"
         warnings.warn(message, DataWarning, stacklevel=2)
     return ledger.table()
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """All that a worker needs for one survey. `notes` are the warnings that reading it gave."""
+
+    name: str
+    source: Survey | Callable[[], Survey] | InputError
+    notes: list[str]
+    method: str
+    options: dict[str, Any]
+    edges: Edges | None
+    rng: np.random.Generator
 
 
 def _named(surveys: Any) -> dict[str, Source]:
@@ -104,8 +127,10 @@ def _named(surveys: Any) -> dict[str, Source]:
     if isinstance(surveys, Mapping):
         pairs = [(str(name), source) for name, source in surveys.items()]
     elif isinstance(surveys, Iterable) and not isinstance(surveys, str):
-        pairs = [(str(s if isinstance(s, str | os.PathLike) else i), s) for i, s in enumerate(surveys)]
-    if not pairs or len(dict(pairs)) < len(pairs):
+        for place, source in enumerate(surveys):
+            name = source if isinstance(source, str | os.PathLike) else place
+            pairs.append((str(name), source))
+    if not pairs or len({printable(name) for name, _ in pairs}) < len(pairs):
         raise InputError("surveys is empty, is no list, or repeats a name: give a list of them, each once.")
     return dict(pairs)
 
@@ -114,57 +139,79 @@ def _load(source: Source, read: dict[str, Any]) -> tuple[Any, list[str]]:
     """A file's survey, or its error, and its warnings. Anything else goes to the worker as it is."""
     if callable(source) or isinstance(source, Survey):
         return source, []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with recorded_warnings() as notes:
         try:
-            return read_survey(source, **read), [str(each.message) for each in caught]
+            return read_survey(source, **read), notes
         except InputError as error:
             return error, []
 
 
-def _each(tasks: Iterator[tuple[str, tuple]], workers: int | None, executor: Executor | None) -> Any:
-    """Yield each name with its rows. Locally each has a process, so one that is killed takes no other."""
+def _run_all(
+    tasks: Iterator[_Task], workers: int | None, executor: Executor | None
+) -> Generator[tuple[str, list[Row]], None, None]:
+    """Yield each survey's name and rows, as they finish.
+
+    A slot runs one task at a time. With the user's executor, every slot is that executor. Otherwise a slot
+    is a pool of one process, so that a process that is killed takes no other survey with it; it is None
+    until that process is needed.
+    """
+    free: list[Any] = [None] * count_workers(workers) if executor is None else [executor] * _IN_FLIGHT
     running: dict[Future, tuple[str, Any]] = {}
-    pools: list[Any] = [executor] * _IN_FLIGHT if executor else [None] * count_workers(workers)
     try:
         while True:
-            while pools and (task := next(tasks, None)):
-                pool = pools.pop() or loky.ProcessPoolExecutor(1)
-                running[pool.submit(_one, *task[1])] = task[0], pool
+            while free and (task := next(tasks, None)):
+                slot = free.pop() or loky.ProcessPoolExecutor(1)
+                running[slot.submit(_run_one, task)] = task.name, slot
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                (name, pool), error = running.pop(future), future.exception()
-                pools.append(None if isinstance(error, BrokenExecutor) and not executor else pool)
-                if error is None:
-                    yield name, future.result()
-                else:
-                    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-                    yield name, [("failed", 0, 0, np.nan, np.nan, kind + " ".join(str(error).split()))]
+                name, slot = running.pop(future)
+                error = future.exception()
+                if executor is None and isinstance(error, BrokenExecutor):
+                    slot = None
+                free.append(slot)
+                yield name, future.result() if error is None else [_failure(error)]
     finally:
-        for future, (_, pool) in running.items():
-            pools.append(pool)
-            if executor:
+        if executor is None:
+            for slot in filter(None, free + [slot for _, slot in running.values()]):
+                slot.shutdown(kill_workers=True)
+        else:
+            for future in running:
                 future.cancel()
-        for pool in pools:
-            if pool is not executor and pool is not None:
-                pool.shutdown(kill_workers=True)
 
 
-def _one(source: Any, notes: list[str], method: str, options: dict, edges: Edges | None, rng: Seed) -> list:
-    """One survey's rows, from the status on."""
-    if isinstance(source, InputError):
-        raise source
-    run, own = METHODS[method], {"rng": rng, "edges": edges, "workers": 1}
-    options = options | {key: value for key, value in own.items() if key in signature(run).parameters}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        result = run(source() if callable(source) else source, **options)
-    if (bands := result.bands) is not None:
-        limits, powers, errors = bands.edges, bands.mean, bands.std
-    else:
-        limits = band_edges(len(result.cl) - 1, lmin=2) if edges is None else edges
-        errors = np.full_like(powers := band_powers(result.cl, limits), np.nan)
-    message = " ".join(dict.fromkeys([*notes, *(str(each.message) for each in caught)]))
-    columns = zip(limits[:-1], limits[1:], powers, errors, strict=True)
-    return [("warning" if message else "ok", *band, message or "-") for band in columns]
+def _run_one(task: _Task) -> list[Row]:
+    """One survey's rows. This is what a worker runs."""
+    if isinstance(task.source, InputError):
+        raise task.source
+    method = METHODS[task.method]
+    offered = {"rng": task.rng, "edges": task.edges, "workers": 1}
+    taken = {key: value for key, value in offered.items() if key in signature(method).parameters}
+    with recorded_warnings() as messages:
+        survey = task.source() if callable(task.source) else task.source
+        result = method(survey, **task.options, **taken)
+        edges, powers, errors = _bandpowers(result, task.edges)
+
+    message = _one_line(" ".join(dict.fromkeys(task.notes + messages)))
+    status = "warning" if message else "ok"
+    bands = zip(edges[:-1], edges[1:], powers, errors, strict=True)
+    return [Row(status, low, high, power, error, message or "-") for low, high, power, error in bands]
+
+
+def _bandpowers(result: Any, edges: Edges | None) -> tuple[Any, Any, Any]:
+    """The edges, powers and errors of a result. A method with no `bands` gives its binned `cl`, and NaN."""
+    if result.bands is not None:
+        return result.bands.edges, result.bands.mean, result.bands.std
+    if edges is None:
+        edges = band_edges(len(result.cl) - 1, lmin=2)
+    powers = band_powers(result.cl, edges)
+    return edges, powers, np.full_like(powers, np.nan)
+
+
+def _failure(error: BaseException) -> Row:
+    message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return Row("failed", message=_one_line(message))
+
+
+def _one_line(message: str) -> str:
+    return printable(" ".join(message.split()))

@@ -1,6 +1,5 @@
 """Saving a run between its rounds, and picking it up again."""
 
-import hashlib
 import json
 from collections.abc import Sequence
 from os import PathLike
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError
+from galdens.io.fingerprints import survey_digest
 from galdens.runtime.seeds import Seed, seed_of
 from galdens.survey import Survey
 
@@ -29,18 +29,6 @@ class Store(Protocol):
 
 
 Checkpoint = Store | str | PathLike[str] | None
-
-
-def digest(surveys: Sequence[Survey]) -> str:
-    """A fingerprint of the data."""
-    sha = hashlib.sha256()
-    for each in surveys:
-        for values in (each.counts, each.completeness, *each.templates.values()):
-            sha.update(np.ascontiguousarray(values).data)
-        if each.completeness_error.any():
-            sha.update(np.ascontiguousarray(each.completeness_error).data)
-            sha.update(" ".join(sorted(each.shared_errors)).encode())
-    return sha.hexdigest()
 
 
 class Resumable:
@@ -76,7 +64,7 @@ class Resumable:
         if checkpoint is None:
             return
 
-        self._run = {"method": method, "version": _LAYOUT, "data": digest(surveys), **self.parameters}
+        self._run = {"method": method, "version": _LAYOUT, "data": survey_digest(surveys), **self.parameters}
         differing = [
             name for name, value in self._run.items() if saved.get(name) != value and name not in _EXTENSIBLE
         ]

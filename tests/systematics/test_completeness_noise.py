@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from galdens import InputError, Survey, read_shells, read_survey
-from galdens.methods.resume import digest
+from galdens.io.fingerprints import survey_digest
 from galdens.survey import shared_variance, without_spikes
 from galdens.systematics.completeness_noise import variance_from_weights
 from galdens.validate import split_galaxies
@@ -83,7 +83,7 @@ def test_the_error_follows_the_survey():
     assert np.array_equal(noisy.completeness_error, 0.2 * plain.observed)
     assert np.array_equal(without_spikes(noisy).completeness_error, noisy.completeness_error)
     assert np.allclose(shared_variance(*split_galaxies(noisy, rng=0)), 0.04 * plain.observed)
-    assert digest([noisy]) != digest([plain])
+    assert survey_digest([noisy]) != survey_digest([plain])
     assert replace(plain, counts=np.ones(12), completeness=np.ones(12)).completeness_error.shape == (12,)
 
 

@@ -34,6 +34,14 @@ def is_table(source: object) -> bool:
     )
 
 
+def parquet_parts(folder: Path) -> list[Path]:
+    """The Parquet files under a folder, but for hidden ones, whose names start with "." or "_"."""
+    files = (
+        part for part in folder.rglob("*") if part.suffix in (".parquet", ".parq", ".pq") and part.is_file()
+    )
+    return sorted(part for part in files if not re.search(r"/[._]", f"/{part.relative_to(folder)}"))
+
+
 def open_table(
     source: Any, label: str, positions: Positions, choose: Callable[[Mapping[Any, Table]], Table]
 ) -> Table:
@@ -52,12 +60,7 @@ def open_table(
                 "frame, or a dict of columns of one length."
             ) from error
     if os.path.isdir(folder := Path(os.path.expanduser(source))):
-        files = (
-            part
-            for part in folder.rglob("*")
-            if part.suffix in (".parquet", ".parq", ".pq") and part.is_file()
-        )
-        if not (parts := sorted(p for p in files if not re.search(r"/[._]", f"/{p.relative_to(folder)}"))):
+        if not (parts := parquet_parts(folder)):
             raise InputError(f"{source} is a folder with no Parquet parts: give its files.")
         return from_parquet(str(folder), parts)
     with open_bytes(path := existing_file(source)) as stream:
