@@ -57,22 +57,23 @@ def test_a_run_without_a_seed_records_one():
     assert_same(run("augment", rng=first.parameters["seed"]), first)
 
 
-def test_a_dask_cluster_survives_a_killed_worker():
+@both
+def test_a_dask_cluster_survives_a_killed_worker(method):
+    """Each method has a new cluster: on a busy machine, Dask may never restart the worker that was killed."""
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with cluster, distributed.Client(cluster) as client:
-        for method in OPTIONS:
-            client.wait_for_workers(2)
-            victims = [next(iter(client.run(os.getpid).values()))]
+        client.wait_for_workers(2, timeout=300)
+        victims = [next(iter(client.run(os.getpid).values()))]
 
-            def kill(done, total, victims=victims):
-                if done >= 4 and victims:
-                    os.kill(victims.pop(), signal.SIGKILL)
+        def kill(done, total):
+            if done >= 4 and victims:
+                os.kill(victims.pop(), signal.SIGKILL)
 
-            assert_same(run(method, executor=client.get_executor(), progress=kill), run(method))
-            assert not victims
+        assert_same(run(method, executor=client.get_executor(), progress=kill), run(method))
+        assert not victims
 
 
 class InterruptionError(Exception):
