@@ -132,7 +132,7 @@ def test_a_file_with_lenses_and_sources_asks_which(tmp_path, refused):
         ("comoving", 2, ("zmid zlow zhigh n(z) Nbin Vol_bin", Z, LOW, HIGH, FAR, NEAR, 1e9 * Z**2)),
         ("'counts', 'dndz'", 2, ("z counts dndz", Z, 99 * NEAR, NEAR)),
         ("'total'", 3, ("z total a b", Z, NEAR + FAR, NEAR, FAR)),
-        ("'BIN2', 'BIN1' in that order", 2, ("z BIN2 BIN1", Z, FAR, NEAR)),
+        ("line 4 .*1.374 .*thousands", 1, ("z N", Z[:5], [12, 987, 1.374, 2.1, 640])),
         ("line 5 .*'dndz'", 1, ("z dndz", Z, np.where(INDEX == 3, np.nan, NEAR))),
         ("line 5 .*-99 .*'dndz'", 1, ("z dndz", Z, np.where(INDEX == 3, -99, NEAR))),
         ("line 5 .*'z'", 1, ("z dndz", np.where(INDEX == 3, 0.1, Z), NEAR)),
@@ -178,4 +178,15 @@ def test_counts_of_a_flat_distribution_are_flat_in_any_bins(widths):
     edges = 0.1 + np.cumsum([0, *widths])
     table = {"z_min": edges[:-1], "z_max": edges[1:], "counts": 1e5 * np.diff(edges)}
     (found,) = read_redshifts(table, 1)
-    assert_allclose(found.dndz, found.dndz[0])
+    assert_allclose(found.dndz[1:-1], found.dndz[1])
+
+
+def test_numbered_bins_go_by_their_numbers(text):
+    assert_read(text("z bin10 bin2", Z, FAR, NEAR), NEAR, FAR)
+
+
+def test_a_histogram_of_one_tomographic_bin_keeps_its_outer_half_bins():
+    edges = np.linspace(0.4, 0.5, 11)
+    (found,) = read_redshifts({"z_low": edges[:-1], "z_high": edges[1:], "dndz": np.ones(10)}, 1)
+    assert np.trapezoid(found.dndz, found.z) == pytest.approx(0.1)
+    assert found.mean == pytest.approx(0.45)

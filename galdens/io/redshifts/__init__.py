@@ -18,6 +18,7 @@ from galdens.io.tables import is_table
 # A distribution from clustering redshifts, or with its background subtracted, scatters about 0 in its tails.
 # Up to this share of its area may be negative, or lie below z = 0.
 _NOISY_SHARE = 0.05
+_HIGH_END = 0.1  # of the peak: a histogram that ends lower loses next to nothing with its last half bin
 _EVEN = 0.1  # bins whose widths differ by less than this share are taken as even, and rounded in print
 
 
@@ -131,9 +132,7 @@ def _distributions_among(columns: list[Column], tracers: int, label: str) -> lis
         for column in found:
             if names.is_the_distribution(column.name) or re.search("(?i)total|(^|_)(all|sum)$", column.name):
                 raise InputError(f"{label} has {listed}, and {column.name!r} may be the whole's: {choose}.")
-        if _are_numbered_out_of_order([column.name for column in found]):
-            raise InputError(f"{label} has {listed} in that order, which is not theirs: {choose}.")
-    return found
+    return _in_order(found)
 
 
 def _tracers(count: int) -> str:
@@ -152,13 +151,13 @@ def _is_derived(column: Column, before: Column) -> bool:
     return False
 
 
-def _are_numbered_out_of_order(titles: Sequence[str]) -> bool:
-    """As BIN2, BIN1 are, and as the datasets bin1, bin10, bin2 of an HDF5 group are."""
+def _in_order(columns: list[Column]) -> list[Column]:
+    """Numbered bins by their numbers: an HDF5 group lists bin1, bin10, bin2. Others keep the file's order."""
     number = r"\d+(?:\.\d+)?"
-    if len({re.sub(number, "#", title) for title in titles}) > 1:
-        return False
-    numbers = [[float(each) for each in re.findall(number, title)] for title in titles]
-    return numbers != sorted(numbers)
+    patterns = {re.sub(number, "#", column.name) for column in columns}
+    if len(patterns) > 1 or not re.search("(?i)bin|tomo|shell|z", patterns.pop()):
+        return columns
+    return sorted(columns, key=lambda column: [float(each) for each in re.findall(number, column.name)])
 
 
 def _distribution(grid: Grid, column: Column) -> Distribution:
@@ -168,6 +167,7 @@ def _distribution(grid: Grid, column: Column) -> Distribution:
         raise column.refuse_row(int(np.argmin(np.isfinite(dndz))), "give a number, or 0 for an empty bin")
     if _negative_share(dndz) > _NOISY_SHARE:
         raise column.refuse_row(int(np.argmin(dndz)), "a distribution cannot be so negative. Correct it")
+    _refuse_thousands(column)
 
     widths = np.abs(np.gradient(grid.z)) if grid.widths is None else grid.widths
     if np.ptp(widths) > _EVEN * widths.mean():
@@ -179,7 +179,44 @@ def _distribution(grid: Grid, column: Column) -> Distribution:
                 "start its name with counts or with dndz."
             )
     order = np.argsort(grid.z)
-    return _without_noise(Distribution(grid.z[order], dndz[order], column.label))
+    distribution = _without_noise(Distribution(grid.z[order], dndz[order], column.label))
+    return distribution if grid.widths is None else _with_empty_ends(distribution)
+
+
+def _refuse_thousands(column: Column) -> None:
+    """Counts written as 987 and 1,374 are read as 987 and 1.374: whole numbers, then a sudden fall."""
+    values = column.values
+    whole = values % 1 == 0
+    thousands = 1000 * values[~whole]
+    if (
+        values.max() >= 1000
+        or (thousands < 1000).any()
+        or not np.allclose(thousands, thousands.round(), 0, 1e-6)
+    ):
+        return
+    neighbour = np.maximum(np.append(values[1:] * whole[1:], 0), np.append(0, values[:-1] * whole[:-1]))
+    sudden = ~whole & (neighbour >= 100) & (neighbour > 10 * values)
+    if sudden.any():
+        raise column.refuse_row(
+            int(np.argmax(sudden)), "if that separates thousands, write it without a mark"
+        )
+
+
+def _with_empty_ends(given: Distribution) -> Distribution:
+    """A histogram with an empty bin beyond any end at which it is still high.
+
+    A theory code takes dN/dz as 0 beyond the last centre, and so would lose half of that bin. Of a
+    tomographic bin that is tabulated in ten steps, it would lose a tenth, and its C_ℓ would be 11% high.
+    """
+    z, dndz = given.z, given.dndz
+    high = _HIGH_END * dndz.max()
+    if dndz[-1] > high:
+        z = np.append(z, 2 * z[-1] - z[-2])
+        dndz = np.append(dndz, 0)
+    if dndz[0] > high and 2 * z[0] >= z[1]:
+        z = np.append(2 * z[0] - z[1], z)
+        dndz = np.append(0, dndz)
+    return Distribution(z, dndz, given.origin)
 
 
 def _negative_share(dndz: NDArray) -> float:
