@@ -74,18 +74,19 @@ class Reconstruction(_HasBands):
     std : (npix,) float64 array or None
         Its error, where the method has one.
     draws : (n, npix) float32 array
-        Full-sky realisations of δ; n = 0 where the method has none.
+        Full-sky realisations of δ, which for the posterior are its samples; n = 0 where the method has none.
     cl : (lmax + 1,) array
-        The spectrum of the pixelised δ, shot noise removed.
+        The realised C_ℓ of the pixelised δ, shot noise removed. Its errors hold no cosmic variance.
     cl_draws : (m, lmax + 1) array
-        Posterior draws of that spectrum; m = 0 for the other methods.
+        Posterior samples of that spectrum; m = 0 for the other methods.
     bands : Bands or None
-        The posterior's band powers, to compare with a theory. They are computed on first use.
+        Pseudo-C_ℓ bandpowers of the counts, with a covariance from mocks, to compare with a theory. Only
+        `sample_posterior` gives them, and they are computed on first use.
     coefficients : dict of arrays
         Each template's β, (m,): the mean slope of the log rate, per unit of the template. The posterior
-        gives m draws, and the other methods one fit. "dipole" is (m, 3), in the survey's frame.
+        gives m samples, and the other methods one fit. "dipole" is (m, 3), in the survey's frame.
     selection : (npix,) array
-        The fitted contamination, of mean 1 on the observed sky. δ is free of it, and of that dipole.
+        The fitted imaging systematics, of mean 1 on the observed sky. δ is free of it, and of that dipole.
     mean_count : float
         The estimate of m̄, galaxies per complete pixel.
     method : str
@@ -96,6 +97,8 @@ class Reconstruction(_HasBands):
         What the method recorded on its way: see its docstring.
     frame, name, mock
         As in the survey.
+    observed : (npix,) boolean array or None
+        The pixels that the survey observed. Elsewhere δ is inpainted. It is None if a file lacks it.
     """
 
     mean: NDArray[np.float64]
@@ -115,6 +118,7 @@ class Reconstruction(_HasBands):
     frame: str | None = None
     name: str = ""
     mock: bool = False
+    observed: NDArray[np.bool_] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "draws", np.reshape(self.draws, (-1, len(self.mean))))
@@ -126,7 +130,9 @@ class Reconstruction(_HasBands):
     def dipole(self) -> Dipole | None:
         """The dipole beyond clustering, if one was fitted. Print it for its amplitude and direction."""
         draws = self.coefficients.get("dipole")
-        return None if draws is None or draws.ndim == 1 else Dipole(draws, self.frame)
+        if draws is None or draws.ndim == 1:  # a template may be called "dipole" too
+            return None
+        return Dipole(draws, self.frame)
 
     @property
     def nside(self) -> int:
@@ -134,13 +140,13 @@ class Reconstruction(_HasBands):
         return nside_of(self.mean)
 
     def cl_interval(self, level: float = 0.68, *, edges: Sequence[int] | None = None) -> NDArray[np.float64]:
-        """The central credible interval of this sky's spectrum, as the rows (low, high).
+        """The central credible interval of the realised C_ℓ, as the rows (low, high).
 
         There is a column for each ℓ or, with `edges`, for each band edges[i] ≤ ℓ < edges[i + 1].
         """
         level = check_number("level", level, 0, 1, strict=True)
         if len(self.cl_draws) == 0:
-            raise InputError(f"the method {self.method!r} has no credible bands: use sample_posterior.")
+            raise InputError(f"the method {self.method!r} has no credible intervals: use sample_posterior.")
         values = self.cl_draws if edges is None else band_powers(self.cl_draws, edges)
         return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
@@ -160,15 +166,15 @@ class Reconstruction(_HasBands):
 @_with_bands_keyword
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointReconstruction(_HasBands):
-    """Several samples of one sky. `joint[i]` is a `Reconstruction`, and draw k of each is the same sky.
+    """Several tracers of one sky. `joint[i]` is a `Reconstruction`, and their draws k belong together.
 
     Attributes
     ----------
     samples : tuple of Reconstruction
     cross_cl_draws : (m, n, n, lmax + 1) array
-        Posterior draws of this sky's auto- and cross-spectra.
+        Posterior samples of the realised auto- and cross-spectra.
     bands : Bands
-        The band powers of them all, in the order (0, 0), (0, 1), ..., (1, 1), ...
+        The bandpowers of them all, in the order (0, 0), (0, 1), ..., (1, 1), ...
     """
 
     samples: tuple[Reconstruction, ...]
@@ -184,7 +190,7 @@ class JointReconstruction(_HasBands):
 
     @property
     def cross_cl(self) -> NDArray[np.float64]:
-        """The posterior mean of this sky's auto- and cross-spectra, (n, n, lmax + 1)."""
+        """The posterior mean of the realised auto- and cross-spectra, (n, n, lmax + 1)."""
         return self.cross_cl_draws.mean(axis=0)
 
     def __len__(self) -> int:

@@ -152,8 +152,8 @@ class Survey:
 
 
 def labels(survey: Survey) -> dict[str, Any]:
-    """What a result, or a survey made from this one, inherits."""
-    return {"frame": survey.frame, "name": survey.name, "mock": survey.mock}
+    """What a result inherits from its survey."""
+    return {"frame": survey.frame, "name": survey.name, "mock": survey.mock, "observed": survey.observed}
 
 
 def without_spikes(survey: Survey) -> Survey:

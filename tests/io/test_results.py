@@ -205,3 +205,12 @@ def test_the_version_2_file_opens_and_its_parts_survive_alone(tmp_path):
     joint.write(tmp_path / "a.fits", overwrite=True)
     assert_array_equal(hp.read_map(tmp_path / "a.fits", field=2), joint[0].selection)
     assert_array_equal(hp.read_map(tmp_path / "a.fits", hdu=2), joint[1].mean)
+
+
+def test_the_observed_pixels_and_a_long_name_are_saved(tmp_path):
+    result = example(name="long " * 40 + "name", observed=np.arange(12) < 5)
+    result.write(tmp_path / "a.fits")
+    assert_same(read_result(tmp_path / "a.fits"), result)
+    for hdu in (0, 1):
+        header = fits.getheader(tmp_path / "a.fits", hdu)
+        assert (header["SURVEY"], header["LONGSTRN"]) == (result.name, "OGIP 1.0")

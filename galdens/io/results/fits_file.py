@@ -1,7 +1,6 @@
 """The result file: HEALPix FITS with extensions."""
 
 import json
-import math
 import os
 import zlib
 from pathlib import Path
@@ -15,53 +14,44 @@ from galdens._version import __version__
 from galdens.errors import InputError
 from galdens.io.atomic import atomic_output, check_writable
 from galdens.io.files import corrupt, existing_file, open_bytes, peek, quietly
+from galdens.io.results.cards import as_json, healpix_cards, provenance_cards
 from galdens.result import JointReconstruction, Reconstruction
 from galdens.spectra.bands import Bands
 
 FORMAT_VERSION = 2
-_COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _PLAIN_FIELDS = ("method", "mean_count", "frame", "name", "mock", "parameters")
-_COLUMNS = ("MEAN", "STD", "SELECTION")
-_ARRAYS = (*_COLUMNS, "CL", "CL_DRAWS", "DRAWS")
-_NAMED = {"diagnostics": "DIAG", "coefficients": "COEF"}
+_COLUMNS = ("MEAN", "STD", "SELECTION")  # of the table MAP. Every other array is an image.
+_ARRAYS = (*_COLUMNS, "CL", "CL_DRAWS", "DRAWS", "OBSERVED")
+_NAMED = {"diagnostics": "DIAG", "coefficients": "COEF"}  # dicts of arrays, and their extensions' prefixes
 _BANDS = {
     f"BAND_{name.upper()}": name for name in ("edges", "mean", "covariance", "windows", "theory_windows")
 }
+_NEW_IN_VERSION_2 = ("SELECTION", "COEF", "BAND", "CROSS")
 
 
 def write_result(
     result: Reconstruction | JointReconstruction, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Save a result, atomically, in the oldest format that holds it. A name ending ".gz" is compressed."""
-    check_writable(path, overwrite)  # before the band powers are computed
-    joint, samples = (
-        not isinstance(result, Reconstruction),
-        [result] if isinstance(result, Reconstruction) else list(result),
-    )
-    arrays: dict[str, NDArray] = {}
-    entries = [_describe(each, _suffix(i), arrays) for i, each in enumerate(samples)]
-    arrays |= {key: getattr(result.bands, name) for key, name in _BANDS.items() if result.bands is not None}
-    arrays |= {"CROSS_CL_DRAWS": result.cross_cl_draws} if isinstance(result, JointReconstruction) else {}
-    version = 2 if joint or any(key.startswith(("SELECTION", "COEF", "BAND")) for key in arrays) else 1
+    check_writable(path, overwrite)  # before the bandpowers are computed
+    samples = [result] if isinstance(result, Reconstruction) else list(result)
+    metadata, arrays = _flatten(result)
+    version = 2 if any(key.startswith(_NEW_IN_VERSION_2) for key in arrays) else 1
 
-    shapes = {
-        key: {"dtype": a.dtype.name, "shape": a.shape, "crc32": _checksum(a)} for key, a in arrays.items()
-    }
-    text = json.dumps(
-        ({"samples": entries} if joint else entries[0]) | {"arrays": shapes}, default=_plain
-    ).encode("ascii")
-    hdus = [fits.PrimaryHDU(header=fits.Header(_provenance_cards(samples[0], version)))]
+    hdus = [fits.PrimaryHDU(header=fits.Header(provenance_cards(samples[0], version)))]
     for i, each in enumerate(samples):
+        suffix = _suffix(i)
         maps = [
-            fits.Column(key, "D", array=arrays.pop(key + _suffix(i)))
+            fits.Column(key, "D", array=arrays.pop(key + suffix))
             for key in _COLUMNS
-            if key + _suffix(i) in arrays
+            if key + suffix in arrays
         ]
-        hdus.append(fits.BinTableHDU.from_columns(maps, name="MAP" + _suffix(i)))
-        hdus[-1].header.extend(_healpix_cards(each) + _provenance_cards(each, version))
-    hdus.append(
-        fits.ImageHDU(np.frombuffer(text, np.uint8), fits.Header({"CRC32": zlib.crc32(text)}), "METADATA")
-    )
+        table = fits.BinTableHDU.from_columns(maps, name="MAP" + suffix)
+        table.header.extend(healpix_cards(each) + provenance_cards(each, version))
+        hdus.append(table)
+    text = json.dumps(metadata, default=as_json).encode("ascii")
+    header = fits.Header({"CRC32": zlib.crc32(text)})
+    hdus.append(fits.ImageHDU(np.frombuffer(text, np.uint8), header, "METADATA"))
     draws = {key: arrays.pop(key) for key in list(arrays) if key.startswith("DRAWS")}
     hdus += [fits.ImageHDU(_as_image(values), name=key) for key, values in arrays.items()]
 
@@ -98,90 +88,71 @@ def read_result(path: str | os.PathLike[str]) -> Any:
                 raise corrupt(file, "METADATA fails its checksum")
             metadata = json.loads(text)
             arrays = {key: _read_array(file, hdus, key, entry) for key, entry in metadata["arrays"].items()}
-        bands = (
-            Bands(**{name: arrays[key] for key, name in _BANDS.items()}) if "BAND_MEAN" in arrays else None
-        )
-        if "samples" not in metadata:
-            return _sample(metadata, arrays, "", bands)
-        samples = [
-            _sample(each, arrays, _suffix(i), bands and bands.of(i, i))
-            for i, each in enumerate(metadata["samples"])
-        ]
-        return JointReconstruction(
-            samples=tuple(samples), cross_cl_draws=arrays["CROSS_CL_DRAWS"], bands=bands
-        )
+        return _unflatten(metadata, arrays)
 
 
-def _suffix(sample: int) -> str:
-    return f".{sample}" if sample else ""
+def _flatten(result: Reconstruction | JointReconstruction) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    """A result as the JSON of METADATA, and its arrays by the names of their extensions."""
+    arrays: dict[str, NDArray] = {}
+    if isinstance(result, Reconstruction):
+        metadata = _flatten_sample(result, "", arrays)
+    else:
+        metadata = {"samples": [_flatten_sample(each, _suffix(i), arrays) for i, each in enumerate(result)]}
+    if result.bands is not None:
+        arrays |= {key: getattr(result.bands, name) for key, name in _BANDS.items()}
+    if isinstance(result, JointReconstruction):
+        arrays["CROSS_CL_DRAWS"] = result.cross_cl_draws
+    metadata["arrays"] = {
+        key: {"dtype": values.dtype.name, "shape": values.shape, "crc32": _checksum(values)}
+        for key, values in arrays.items()
+    }
+    return metadata, arrays
 
 
-def _describe(result: Reconstruction, suffix: str, arrays: dict[str, NDArray]) -> dict[str, Any]:
-    """One sample's metadata. Its arrays are added to `arrays`."""
+def _flatten_sample(result: Reconstruction, suffix: str, arrays: dict[str, NDArray]) -> dict[str, Any]:
+    """One tracer's metadata. Its arrays are added to `arrays`."""
     entry = {field: getattr(result, field) for field in _PLAIN_FIELDS}
     for key in _ARRAYS:
-        if (values := getattr(result, key.lower())) is not None and (
-            key != "SELECTION" or np.any(values != 1)
-        ):
-            arrays[key + suffix] = np.asarray(values)
-    for field, key in _NAMED.items():
-        entry[field] = {name: f"{key}{n}{suffix}" for n, name in enumerate(getattr(result, field))}
-        arrays |= {entry[field][name]: np.asarray(values) for name, values in getattr(result, field).items()}
+        values = getattr(result, key.lower())
+        if values is None or (key == "SELECTION" and np.all(values == 1)):
+            continue
+        arrays[key + suffix] = np.asarray(values)
+    for field, prefix in _NAMED.items():
+        entry[field] = {}
+        for number, (name, values) in enumerate(getattr(result, field).items()):
+            key = f"{prefix}{number}{suffix}"
+            entry[field][name] = key
+            arrays[key] = np.asarray(values)
     return entry
 
 
-def _sample(entry: dict[str, Any], arrays: dict[str, NDArray], suffix: str, bands: Any) -> Reconstruction:
+def _unflatten(metadata: dict[str, Any], arrays: dict[str, NDArray]) -> Reconstruction | JointReconstruction:
+    """The inverse of `_flatten`."""
+    bands = None
+    if "BAND_MEAN" in arrays:
+        bands = Bands(**{name: arrays[key] for key, name in _BANDS.items()})  # type: ignore[arg-type]
+    if "samples" not in metadata:
+        return _unflatten_sample(metadata, arrays, "", bands)
+    samples = []
+    for i, entry in enumerate(metadata["samples"]):
+        own_bands = None if bands is None else bands.of(i, i)
+        samples.append(_unflatten_sample(entry, arrays, _suffix(i), own_bands))
+    return JointReconstruction(samples=tuple(samples), cross_cl_draws=arrays["CROSS_CL_DRAWS"], bands=bands)
+
+
+def _unflatten_sample(
+    entry: dict[str, Any], arrays: dict[str, NDArray], suffix: str, bands: Bands | None
+) -> Reconstruction:
     found = {field: entry[field] for field in _PLAIN_FIELDS}
     found |= {key.lower(): arrays[key + suffix] for key in _ARRAYS if key + suffix in arrays}
-    found |= {field: {name: arrays[key] for name, key in entry.get(field, {}).items()} for field in _NAMED}
+    for field in _NAMED:
+        found[field] = {name: arrays[key] for name, key in entry.get(field, {}).items()}
     return Reconstruction(**found, bands=bands)
 
 
-def _healpix_cards(result: Reconstruction) -> list[tuple]:
-    cards: list[tuple] = [("PIXTYPE", "HEALPIX"), ("ORDERING", "RING"), ("NSIDE", result.nside)]
-    cards += [
-        ("FIRSTPIX", 0),
-        ("LASTPIX", result.mean.size - 1),
-        ("INDXSCHM", "IMPLICIT"),
-        ("OBJECT", "FULLSKY"),
-    ]
-    return cards + ([("COORDSYS", _COORDSYS[result.frame])] if result.frame else [])
-
-
-def _provenance_cards(result: Reconstruction, version: int) -> list[tuple]:
-    """A copy of the metadata for people and other programs. galdens itself reads the exact one."""
-    cards: list[tuple] = [
-        ("GDFORMAT", version, "galdens result format"),
-        ("GDVERS", __version__, "galdens version"),
-        ("METHOD", _card_value(result.method)),
-        ("SURVEY", _card_value(result.name)),
-        ("MOCK", bool(result.mock), "simulated galaxies"),
-        ("MEANCNT", _card_value(result.mean_count), "galaxies per complete pixel"),
-    ]
-    cards += [(f"COEF{n}", _card_value(name)) for n, name in enumerate(result.coefficients)]
-    for name, value in result.parameters.items():
-        if name == "seed" and np.isscalar(value):
-            cards.append(("SEED", _card_value(value)))
-        elif name.isascii() and name.isidentifier() and len(name) <= 36:
-            card_value = _card_value(value)
-            if not isinstance(card_value, str) or len(name) + len(card_value.replace("'", "''")) <= 60:
-                cards.append((f"HIERARCH PAR {name.upper()}", card_value))
-    return cards
-
-
-def _card_value(value: Any) -> bool | int | float | str:
-    """A number where FITS has one for it, otherwise printable ASCII text."""
-    value = value.item() if isinstance(value, np.generic) else value
-    if (isinstance(value, int) and abs(value) < 2**63) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    text = value if isinstance(value, str) else json.dumps(value, default=_plain)
-    return text.encode("unicode_escape").decode("ascii")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise InputError(f"the parameter value {value!r} cannot be saved: use numbers, text, lists or None.")
+def _suffix(sample: int) -> str:
+    """What the names of a tracer's extensions end in. The first has the names of a result of one."""
+    return f".{sample}" if sample else ""
 
 
 def _checksum(values: NDArray) -> int:
@@ -213,15 +184,14 @@ def _append_draws(path: Path, key: str, draws: NDArray) -> None:
 
 def _read_array(path: Path, hdus: fits.HDUList, key: str, entry: dict[str, Any]) -> NDArray:
     dtype = np.dtype(entry["dtype"])
-    column, *suffix = key.partition(".")
-    stored = hdus["".join(["MAP", *suffix])].data[column].copy() if column in _COLUMNS else hdus[key].data
+    column, dot, sample = key.partition(".")
+    stored = hdus[f"MAP{dot}{sample}"].data[column].copy() if column in _COLUMNS else hdus[key].data
     if stored is None:
         stored = np.empty(0, dtype)
     if not stored.dtype.isnative:
         stored = stored.byteswap(inplace=stored.flags.writeable).view(stored.dtype.newbyteorder())
-    values = (stored.view(dtype) if dtype.kind == "c" else stored.astype(dtype, copy=False)).reshape(
-        entry["shape"]
-    )
+    values = stored.view(dtype) if dtype.kind == "c" else stored.astype(dtype, copy=False)
+    values = values.reshape(entry["shape"])
     if _checksum(values) != entry["crc32"]:
         raise corrupt(path, f"{key} fails its checksum")
     return values
