@@ -18,6 +18,7 @@ from galdens.survey import Survey, as_shared, check_survey
 
 # A linear method can predict a density of 0 or less, which one galaxy there would make infinitely wrong.
 DENSITY_FLOOR = 0.1
+_PATCH_SIDE = 4  # pixels along the side of a hidden patch, by default
 
 
 def check_match(result: Reconstruction, *surveys: Survey) -> None:
@@ -47,14 +48,16 @@ def hide_patches(
 ) -> tuple[Survey, Survey]:
     """Hide this fraction of the observed patches. Returns the surveys (kept, hidden).
 
-    A patch is a pixel of `patch_nside`: by default 4 by 4 pixels, since wider gaps leave little to predict.
+    A patch is a pixel of `patch_nside`: by default 4 by 4 pixels, since wider ones leave little to predict.
     """
     check_survey(survey)
     fraction = check_number("fraction", fraction, 0, 1, strict=True)
-    coarse = max(1, survey.nside // 4) if patch_nside is None else patch_nside
-    patch = coarse_pixels(survey.nside, check_integer("patch_nside", coarse, 1, survey.nside))
+    if patch_nside is None:
+        patch_nside = max(1, survey.nside // _PATCH_SIDE)
+    patch = coarse_pixels(survey.nside, check_integer("patch_nside", patch_nside, 1, survey.nside))
     seen = np.unique(patch[survey.observed])
-    hidden = np.isin(patch, generator(rng).choice(seen, max(1, round(fraction * seen.size)), replace=False))
+    chosen = generator(rng).choice(seen, max(1, round(fraction * seen.size)), replace=False)
+    hidden = np.isin(patch, chosen)
     return split_survey(survey, survey.counts * hidden, hidden)
 
 
@@ -90,11 +93,9 @@ class Score:
 
 def modulation(result: Reconstruction) -> NDArray:
     """What multiplies the counts beside the completeness and δ: the selection, and the dipole."""
-    return (
-        result.selection
-        if result.dipole is None
-        else result.selection * np.exp(result.dipole.map(result.nside))
-    )
+    if result.dipole is None:
+        return result.selection
+    return result.selection * np.exp(result.dipole.map(result.nside))
 
 
 def score(result: Reconstruction, held_out: Survey) -> Score:
@@ -107,10 +108,12 @@ def score(result: Reconstruction, held_out: Survey) -> Score:
     """
     check_match(result, held_out)
     seen = held_out.observed
-    counts, weight = held_out.counts[seen], (held_out.completeness * modulation(result))[seen]
+    counts = held_out.counts[seen]
+    weight = (held_out.completeness * modulation(result))[seen]
     density = np.maximum(1 + result.mean[seen], DENSITY_FLOOR)
     density /= np.average(density, weights=weight)
-    gain = counts * np.log(density) - weight * counts.sum() / weight.sum() * (density - 1)
+    uniform = weight * counts.sum() / weight.sum()
+    gain = counts * np.log(density) - uniform * (density - 1)
     return Score(float(gain.sum() / counts.sum()), float(gain.std() * np.sqrt(gain.size) / counts.sum()))
 
 
@@ -130,7 +133,7 @@ def cross_validate(
     method : name or callable
         "augment", "posterior", "sparse", "wiener", or any function from a survey to a result.
     holdout : "galaxies" or "patches"
-        Random galaxies test the denoising, and hidden patches test the filling of gaps.
+        Random galaxies test the denoising, and hidden patches test the inpainting.
     fraction : float
         The share held out: by default half of the galaxies, or a tenth of the patches.
     rng : int or numpy.random.Generator
@@ -148,7 +151,8 @@ def cross_validate(
     by_galaxy = check_choice("holdout", holdout, ("galaxies", "patches")) == "galaxies"
     split: Callable[..., tuple[Survey, Survey]] = split_galaxies if by_galaxy else hide_patches
     random = generator(rng)
-    kept, held_out = split(survey, *([] if fraction is None else [fraction]), rng=random)
+    share = {} if fraction is None else {"fraction": fraction}
+    kept, held_out = split(survey, **share, rng=random)
     if "rng" in signature(run).parameters:
         options["rng"] = random
     return score(run(kept, **options), held_out)

@@ -1,4 +1,4 @@
-"""Whether the posterior's errors hold on a survey whose truth is unknown."""
+"""The hold-out test of the posterior's errors: do its intervals cover counts that it has not seen?"""
 
 from dataclasses import dataclass
 from inspect import signature
@@ -8,22 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binomtest
 
-from galdens.errors import InputError, check_integer, check_number
+from galdens.errors import check_integer, check_number
 from galdens.methods.posterior.predict import predictive_quantiles
 from galdens.methods.posterior.run import run_chains, sample_posterior
-from galdens.result import Reconstruction
 from galdens.runtime.seeds import Seed, generator
 from galdens.sphere.pixels import coarse_pixels
 from galdens.survey import Survey, check_survey
-from galdens.validate.holdout import check_match, modulation, split_survey
+from galdens.validate.holdout import split_survey
 
-# A range of quantiles, and the factor by which its share may miss without harm.
+# The lower and upper quantile of a range, and the factor by which its share may be off without harm.
 _RANGES = {
     "below the 1% quantile": (0, 0.01, 1.3),
     "in the central 90%": (0.05, 0.95, 1.015),
     "above the 99% quantile": (0.99, 1, 1.3),
     "above the 99.9% quantile": (0.999, 1, 2),
 }
+_FALSE_ALARM = 0.01 / len(_RANGES)  # for each range, so that a right model fails once in a hundred tests
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +42,23 @@ class Calibration:
     mock: bool = False
 
     def share(self, low: float = 0, high: float = 1) -> float:
-        """The share of the hidden counts between these quantiles. Its due is high - low."""
+        """The share of the hidden counts between these quantiles. It should be high - low."""
         return float(np.mean((low <= self.quantiles) & (self.quantiles <= high)))
 
     def _misses(self) -> list[str]:
-        misses, count = [], len(self.quantiles)
+        misses = []
+        count = len(self.quantiles)
         for name, (low, high, factor) in _RANGES.items():
-            share, due = self.share(low, high), high - low
-            if (
-                not due / factor < share < due * factor
-                and binomtest(round(share * count), count, due).pvalue < 0.0025
-            ):
-                misses.append(f"too {'many' if share > due else 'few'} {name}")
+            share = self.share(low, high)
+            expected = high - low
+            matters = not expected / factor < share < expected * factor
+            if matters and binomtest(round(share * count), count, expected).pvalue < _FALSE_ALARM:
+                misses.append(f"too {'many' if share > expected else 'few'} {name}")
         return misses
 
     @property
     def fits(self) -> bool:
-        """False if the centre or a tail misses its due by more than chance, and by enough to matter."""
+        """False if the centre or a tail is off by more than chance, and by enough to matter."""
         return not self._misses()
 
     @property
@@ -66,12 +66,14 @@ class Calibration:
         """The shares, the verdict, and which results not to trust."""
         shares = ", ".join(f"{self.share(low, high):.2%} {name}" for name, (low, high, _) in _RANGES.items())
         verdict = "The errors hold."
-        if misses := self._misses():
+        misses = self._misses()
+        if misses:
             verdict = (
                 f"The model does not fit: {' and '.join(misses)}. The mean map holds, but do not trust the "
-                "pixels' intervals, the draws' peaks and voids, or the last bands of cl."
+                "pixels' intervals, the samples' peaks and voids, or the small scales of cl."
             )
-            verdict += " The counts may be sub-Poisson." * ("too many in the central 90%" in misses)
+        if "too many in the central 90%" in misses:
+            verdict += " The counts may be sub-Poisson."
         return f"Of {len(self.quantiles):,} hidden counts: {shares}. {verdict}"
 
     def __repr__(self) -> str:
@@ -118,87 +120,15 @@ def calibration(
     True
     """
     check_survey(survey)
-    fraction, random = check_number("fraction", fraction, 0, 1, strict=True), generator(rng)
-    patch = coarse_pixels(
-        survey.nside, check_integer("patch_nside", patch_nside or survey.nside, 1, survey.nside)
-    )
+    fraction = check_number("fraction", fraction, 0, 1, strict=True)
+    random = generator(rng)
+    patch_nside = check_integer("patch_nside", patch_nside or survey.nside, 1, survey.nside)
+    patch = coarse_pixels(survey.nside, patch_nside)
     order = random.permutation(np.unique(patch[survey.observed]))
-    size, quantiles = max(1, int(fraction * len(order))), []
+    size = max(1, int(fraction * len(order)))
+    quantiles = []
     for k in range(check_integer("repeats", repeats, 1, len(order) // size)):
         hidden = np.isin(patch, order[k * size : (k + 1) * size])
-        quantiles.append(
-            predict_hidden(*split_survey(survey, survey.counts * hidden, hidden), random, options)
-        )
+        kept, held_out = split_survey(survey, survey.counts * hidden, hidden)
+        quantiles.append(predict_hidden(kept, held_out, random, options))
     return Calibration(np.concatenate(quantiles), survey.mock)
-
-
-@dataclass(frozen=True)
-class PredictiveCheck:
-    """The histogram of the observed counts, beside those of surveys simulated from a result.
-
-    Attributes
-    ----------
-    edges : (bins + 1,) array
-        Bin i holds the pixels with edges[i] ≤ count < edges[i + 1].
-    observed, replicated : (bins,) and (n, bins) arrays
-        The number of pixels in each bin.
-    p_value : float
-        The share of replicas that stray further from the replicas' mean than the data do.
-    misfit : float
-        The share of the pixels that would have to change bins to turn that mean into the data.
-    fits : bool
-        False if the data stray further than nearly all replicas.
-    message : str
-        The verdict in words.
-    """
-
-    edges: NDArray[np.int64]
-    observed: NDArray[np.int64]
-    replicated: NDArray[np.int64]
-    p_value: float
-    misfit: float
-    fits: bool
-    message: str
-
-
-def predictive_check(
-    survey: Survey, result: Reconstruction, *, replicas: int = 200, rng: Seed = None
-) -> PredictiveCheck:
-    """Ask whether counts simulated from a posterior's draws have the histogram of the real ones.
-
-    The draws were fitted to those counts, so the check is lenient: a failure means a real misfit.
-    """
-    check_match(result, survey)
-    if result.method != "posterior" or len(result.draws) == 0:
-        raise InputError("a predictive check needs posterior draws: give it the result of sample_posterior.")
-    random, seen = generator(rng), survey.observed
-    counts, weight = survey.counts[seen], (survey.completeness * modulation(result))[seen]
-    tails = np.geomspace(min(20 / counts.size, 0.04), 0.05, 6)
-    levels = np.concatenate([tails, np.linspace(0.1, 0.9, 9), 1 - tails])
-    starts = np.unique(np.append(0, np.quantile(counts, levels, method="lower") + 1))
-
-    def histogram(values: NDArray) -> NDArray:
-        return np.bincount(np.searchsorted(starts, values, side="right") - 1, minlength=starts.size)
-
-    def replica(delta: NDArray) -> NDArray:
-        rate = weight * (1 + delta[seen])
-        return histogram(random.poisson(rate * (counts.sum() / rate.sum())))
-
-    total = check_integer("replicas", replicas, 20)
-    replicated = np.array([replica(result.draws[i % len(result.draws)]) for i in range(total)])
-    observed, expected = histogram(counts), replicated.mean(axis=0)
-    distance = np.sum(
-        (np.vstack([observed, replicated]) - expected) ** 2 / (replicated.var(axis=0) + 1), axis=1
-    )
-    p_value = float(np.mean(distance[1:] >= distance[0]))
-    misfit = float(np.abs(observed - expected).sum() / (2 * counts.size))
-    fits = p_value >= 0.01
-    message = f"The model reproduces the histogram of the counts (p = {p_value:.2f})."
-    if not fits:
-        message = (
-            f"The model does not fit the histogram of the counts (p < 0.01; {misfit:.1%} of the "
-            "pixels are in the wrong bin), so treat its errors with care. Look for stars, "
-            "duplicated or merged galaxies, or an error in the mask."
-        )
-    edges = np.append(starts, max(counts.max(), starts[-1]) + 1)
-    return PredictiveCheck(edges, observed, replicated, p_value, misfit, fits, message)

@@ -55,3 +55,12 @@ def test_a_mismatch_is_refused():
         validate.score(result_of(np.zeros(48)), SURVEY)
     with pytest.raises(galdens.InputError, match="sample_posterior"):
         validate.predictive_check(SURVEY, result_of(TRUTH))
+
+
+def test_a_predictive_check_counts_the_noise_of_the_weights():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(50 * (1 + TRUTH) * rng.gamma(4, 1 / 4, TRUTH.size))
+    survey = galdens.Survey(counts, np.ones(TRUTH.size), completeness_error=0.5)
+    result = replace(result_of(TRUTH, draws=TRUTH[None]), method="posterior")
+    assert validate.predictive_check(survey, result, rng=0).fits
+    assert not validate.predictive_check(replace(survey, completeness_error=0), result, rng=0).fits

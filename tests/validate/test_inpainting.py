@@ -15,7 +15,7 @@ def result_of(delta):
     return galdens.Reconstruction(mean=delta, cl=np.zeros(3), mean_count=10, method="wiener")
 
 
-def exam(seed):
+def hold_out(seed):
     mock = mock_survey(32, mean_count=10, rng=seed)
     return mock.delta, mock.survey, galdens.Survey(mock.full_counts, np.ones(mock.delta.size))
 
@@ -47,7 +47,7 @@ def test_the_distance_from_a_cap_is_a_difference_of_latitudes():
 
 
 def test_a_gap_scores_the_share_of_the_variance_that_it_knows():
-    truth, survey, hidden = exam(0)
+    truth, survey, hidden = hold_out(0)
     signal = truth[~survey.observed].var()
     share = signal / (signal + 1 / 10)
     for scale, expected in ((0, 0), (0.5, 0.75 * share), (1, share), (-1, -3 * share)):
@@ -62,7 +62,7 @@ def test_a_gap_scores_the_share_of_the_variance_that_it_knows():
 
 
 def test_the_error_is_the_scatter_between_skies():
-    skies = map(exam, range(101))
+    skies = map(hold_out, range(101))
     scores = [score_gap(result_of(other[0]), *sky[1:]) for other, sky in pairwise(skies)]
     scatter = np.std([score.explained for score in scores], ddof=1)
     assert np.mean([score.error for score in scores]) == pytest.approx(scatter, rel=0.25)
@@ -80,7 +80,7 @@ def test_the_wiener_filter_knows_a_ninth_of_the_hidden_2mass_galaxies(real_file)
 
 
 def test_bad_input_is_refused():
-    truth, survey, hidden = exam(0)
+    truth, survey, hidden = hold_out(0)
     seen, result = survey.observed, result_of(truth)
     for message, call in {
         "finite": lambda: seam_test(survey.overdensity, seen),
@@ -94,3 +94,14 @@ def test_bad_input_is_refused():
     }.items():
         with pytest.raises(galdens.InputError, match=message):
             call()
+
+
+def test_the_true_sky_scores_alike_with_and_without_a_fitted_selection():
+    truth, survey, hidden = hold_out(0)
+    selection = np.exp(-0.8 * np.cos(np.radians(hp.pix2ang(32, np.arange(truth.size), lonlat=True)[0])))
+    dusty = replace(hidden, counts=np.random.default_rng(0).poisson(1000 * selection * (1 + truth)))
+    signal = np.average(truth[~survey.observed] ** 2, weights=selection[~survey.observed])
+    score = score_gap(replace(result_of(truth), selection=selection), survey, dusty)
+    assert score.explained == pytest.approx(signal / (signal + 1e-3), abs=0.01)
+    assert score_gap(result_of(truth), survey, dusty).explained < 0.7
+    assert score_gap(replace(result_of(0 * truth), selection=selection), survey, dusty).explained == 0
