@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError
 from galdens.plots.style import COLUMN, GREY, Source, drawing_on, mark_mock
+from galdens.plots.text import add_legend, drawable, legend_label
 from galdens.spectra.bands import Bands
 from galdens.spectra.tools import band_powers, check_spectrum
 
@@ -45,13 +46,14 @@ def plot_spectra(
                 raise InputError(f"the spectrum {name!r} has shape {cl.shape}: give C_ℓ for ℓ = 0, 1, 2, ...")
             ell = np.arange(cl.size)
             x, y = (ell[1:], cl[1:]) if edges is None else band_powers([ell, cl], edges)
-            axis.plot(x, np.where(y > 0, y, np.nan), **{"label": name, **(styles or {}).get(name, {})})
+            style = {"label": legend_label(name), **(styles or {}).get(name, {})}
+            axis.plot(x, np.where(y > 0, y, np.nan), **style)
         if not any(np.isfinite(line.get_ydata()).any() for line in axis.lines):
             axis.set(xlim=(1, 10), ylim=(1e-6, 1))
         axis.set(xscale="log", yscale="log", xlabel="multipole ℓ", ylabel=r"power $C_\ell$")
         _number_multipoles(axis)
         axis.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
-        axis.legend(loc="lower left")
+        add_legend(axis, loc="lower left")
         mark_mock(axis, source)
     return figure
 
@@ -62,30 +64,30 @@ def plot_bands(
     *,
     ax: Axes | None = None,
     source: Source = None,
-    label: str = "bands",
+    label: str = "bandpowers",
 ) -> Figure:
-    """Draw one spectrum's band powers with their errors, as ℓ·C_ℓ on a linear axis, so that none is lost.
+    """Draw one spectrum's bandpowers with their errors, as ℓ·C_ℓ on a linear axis, so that none is lost.
 
     `theory` is a spectrum of the pixelised δ, up to ℓ = 3·nside - 1, which is drawn through the windows.
-    For several samples, choose a spectrum with `bands.of(i, j)`.
+    For several tracers, choose a spectrum with `bands.of(i, j)`.
     """
     if not isinstance(bands, Bands) or len(bands.pairs) > 1:
-        raise InputError("plot_bands draws one spectrum: give a posterior's bands, or joint.bands.of(i, j).")
+        raise InputError("plot_bands draws one spectrum: give result.bands, or joint.bands.of(i, j).")
     with drawing_on(ax, width=COLUMN, height=2.7) as (figure, axis):
-        ell, scale = bands.ell, 1e3 * bands.ell
+        ell = bands.ell
+        scale = 1e3 * ell
         axis.axhline(0, color=GREY, linewidth=0.6)
-        axis.errorbar(
-            ell, scale * bands.mean, scale * bands.std, fmt="o", markersize=3, linewidth=1, label=label
-        )
+        style: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 1, "label": legend_label(label)}
+        axis.errorbar(ell, scale * bands.mean, scale * bands.std, **style)
         if theory is not None:
             expected = bands.windows @ check_spectrum("theory", theory, bands.windows.shape[1] - 1)
             axis.plot(ell, scale * expected, color="0.2", linewidth=0.9, label="theory")
         axis.set(xscale="log", xlabel="multipole ℓ", ylabel=r"$1000\,\ell\,C_\ell$")
         _number_multipoles(axis)
-        if theory is None:  # a lone marker in a legend would pass for a band
-            axis.set_title(label, parse_math=False)
+        if theory is None:  # a lone marker in a legend would pass for a bandpower
+            axis.set_title(drawable(label), parse_math=False)
         else:
-            axis.legend()
+            add_legend(axis)
         mark_mock(axis, source)
     return figure
 

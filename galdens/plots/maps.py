@@ -17,7 +17,12 @@ from numpy.typing import ArrayLike, NDArray
 from galdens.errors import InputError, check_integer, check_number
 from galdens.plots.projections import Zoom, close_up, mollweide, shown_frame, whole_sky
 from galdens.plots.style import COLUMN, GREY, PAGE, Source, drawing_on, mark_mock
+from galdens.plots.text import drawable, keep_as_text
 from galdens.survey import blanks_as_nan, nside_of
+
+_CLIPPED = 0.005  # the share of the pixels beyond each end of a default colour scale
+_WIDEST_ZOOM = 250  # degrees: the corners of a wider square would pass the antipode
+_TITLE_HEIGHT, _BAR_HEIGHT = 0.3, 0.65  # inches
 
 
 def plot_map(values: ArrayLike, *, ax: Axes | None = None, title: str = "", **options: Any) -> Figure:
@@ -62,26 +67,35 @@ def plot_maps(
     if not skies or (axes is not None and np.size(np.array(axes)) != len(skies)):
         raise InputError(f"there are {len(skies)} maps: give at least one, and one axis for each.")
     if zoom is not None:
-        zoom = (float(zoom[0]), float(zoom[1]), check_number("the zoom's side", zoom[2], 0, 250, strict=True))
+        side = check_number("the zoom's side", zoom[2], 0, _WIDEST_ZOOM, strict=True)
+        zoom = (float(zoom[0]), float(zoom[1]), side)
     region = None if outline is None else _checked(outline)
     frame = None if source is None else source.frame
-    scale = ScalarMappable(Normalize(*(limits or _limits(list(skies.values())))), cmap)
+    scale = ScalarMappable(Normalize(*(limits or colour_limits(list(skies.values())))), cmap)
 
     rows = math.ceil(len(skies) / check_integer("columns", columns, 1))
-    width = COLUMN if columns == 1 and (rows > 1 or zoom) else PAGE
-    height = rows * (width / columns * (0.5 if not zoom else 0.9 if columns == 1 else 0.95) + 0.3) + 0.65
+    width, height = _figure_size(rows, columns, zoomed=zoom is not None)
     with drawing_on(axes, rows, columns, width=width, height=height) as (figure, grid):
         used, spare = np.split(np.ravel(grid), [len(skies)])
         for ax, (title, values) in zip(used, skies.items(), strict=True):
             _draw(ax, values, frame, zoom, scale, region)
             if coordinates and not zoom:
                 _draw_grid(ax)
-            ax.set_title(title)
+            keep_as_text(ax.set_title(drawable(title)))
             mark_mock(ax, source)
         for ax in spare:
             ax.remove()
         _colour_bar(list(used), scale, label, list(skies.values()), coordinates)
     return figure
+
+
+def _figure_size(rows: int, columns: int, *, zoomed: bool) -> tuple[float, float]:
+    """In inches. A stack of maps, or one close-up, fits a journal's column."""
+    width = COLUMN if columns == 1 and (rows > 1 or zoomed) else PAGE
+    aspect = 0.5  # of Mollweide's ellipse
+    if zoomed:
+        aspect = 0.9 if columns == 1 else 0.95  # a square, less its tick labels
+    return width, rows * (width / columns * aspect + _TITLE_HEIGHT) + _BAR_HEIGHT
 
 
 def _checked(values: ArrayLike) -> NDArray[np.float64]:
@@ -90,11 +104,12 @@ def _checked(values: ArrayLike) -> NDArray[np.float64]:
     return sky
 
 
-def _limits(skies: list[NDArray]) -> tuple[float, float]:
+def colour_limits(skies: list[NDArray]) -> tuple[float, float]:
+    """The ends of a colour scale that leaves out the most extreme pixels."""
     finite = np.concatenate([sky[np.isfinite(sky)] for sky in skies])
     if finite.size == 0:
         return 0, 1
-    low, high = np.quantile(finite, [0.005, 0.995])
+    low, high = np.quantile(finite, [_CLIPPED, 1 - _CLIPPED])
     if low == high:  # a sparse or a constant map
         low, high = finite.min(), finite.max()
     return (low, high) if high > low else (low, low + 1)
@@ -107,7 +122,8 @@ def _draw(
         return close_up(nside_of(sky), frame, zoom) if zoom else whole_sky(nside_of(sky), frame)
 
     colours = scale.cmap.with_extremes(bad=GREY)(scale.norm(np.ma.masked_invalid(values)), bytes=True)
-    picture = np.vstack([colours, np.array([255, 255, 255, 0], np.uint8)])[pixels(values)]
+    transparent = np.array([255, 255, 255, 0], np.uint8)  # for the pixel -1, which is outside the sky
+    picture = np.vstack([colours, transparent])[pixels(values)]
     x, y = (-zoom[2] / 2, zoom[2] / 2) if zoom else (2, 1)
     ax.imshow(picture, origin="lower", extent=(-x, x, -y, y), interpolation="nearest")
     if region is not None and 0 < np.mean(region > 0) < 1:
@@ -144,9 +160,8 @@ def _draw_grid(ax: Axes) -> None:
     for latitude in (-60, -30, 0, 30, 60):
         x, y = mollweide(180 * span, np.full(90, latitude))
         ax.plot(x, y, **line)
-        ax.text(
-            x.min() - 0.04 - latitude**2 / 20000, y[0], f"{latitude}°".replace("-", "−"), ha="right", **font
-        )
+        clearance = 0.04 + latitude**2 / 20000  # more where the rim slants over the label
+        ax.text(x.min() - clearance, y[0], f"{latitude}°".replace("-", "−"), ha="right", **font)
 
 
 def _colour_bar(
@@ -155,11 +170,17 @@ def _colour_bar(
     """One bar under the maps, pointed at an end that some values pass."""
     below = any(np.any(sky < scale.norm.vmin) for sky in skies)
     above = any(np.any(sky > scale.norm.vmax) for sky in skies)
-    extend = ("neither", "min", "max", "both")[below + 2 * above]
-    options: dict[str, Any] = {"orientation": "horizontal", "label": label, "extend": extend}
+    ends = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+    extend = ends[below, above]
+    options: dict[str, Any] = {"orientation": "horizontal", "label": drawable(label), "extend": extend}
     if len(axes) == 1:
-        shift = -0.3 if axes[0].axison else -0.17 if ruled else -0.09
+        shift = -0.09  # in heights of the map, to clear what stands under it
+        if axes[0].axison:
+            shift = -0.3
+        elif ruled:
+            shift = -0.17
         bar = axes[0].figure.colorbar(scale, cax=axes[0].inset_axes((0.15, shift, 0.7, 0.045)), **options)
     else:
         bar = axes[0].figure.colorbar(scale, ax=axes, shrink=0.6, aspect=35, pad=0.02, **options)
+    keep_as_text(bar.ax.xaxis.label)
     bar.ax.xaxis.set_major_locator(mpl.ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))

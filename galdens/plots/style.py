@@ -74,7 +74,9 @@ def panels(
     """
     with mpl.rc_context(STYLE):
         size = (width, height or rows * min(2.5, 0.85 * width / columns))
-        dots = STYLE["figure.dpi"] * (1.4 if width <= COLUMN else 1)  # a column is small on a screen
+        dots = STYLE["figure.dpi"]
+        if width <= COLUMN:
+            dots *= 1.4  # a column is small on a screen
         figure = _StyledFigure(figsize=size, dpi=dots, layout="constrained")
         return figure, figure.subplots(rows, columns, **options)
 

@@ -12,11 +12,16 @@ from matplotlib.figure import Figure
 from galdens.errors import InputError
 from galdens.plots.checks import plot_dipole
 from galdens.plots.curves import plot_bands, plot_spectra
-from galdens.plots.maps import plot_map
+from galdens.plots.maps import colour_limits, plot_map
 from galdens.plots.style import BLUE, PAGE, drawing_on
+from galdens.plots.text import drawable
 from galdens.result import JointReconstruction, Reconstruction
 from galdens.spectra.tools import band_edges, band_powers
 from galdens.survey import Survey, check_survey
+
+_Panel = Callable[..., object]  # draws on the keyword ax
+_WIDE_ROW = 1.6  # the height of a row that one map fills, over that of the others
+_LONGEST_NAME = 28  # characters, in a title
 
 
 def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None) -> Figure:
@@ -41,63 +46,72 @@ def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None) -> Figure
 
 
 def plot_result(result: Reconstruction, *, axes: Sequence[Axes] | None = None) -> Figure:
-    """Draw the mean, a draw, the error and the spectrum, on four axes. What the result lacks is left out.
+    """Draw the mean, a realisation, the error and the spectrum, on four axes. The mask's edge is white.
 
-    A new figure also has the band powers, the selection and the dipole, if the result has them.
+    What the result lacks is left out. A new figure also has the bandpowers, the selection and the dipole,
+    if the result has them.
     """
     if not isinstance(result, Reconstruction):
         raise InputError(f"result is a {type(result).__name__}: give a method's result, or use read_result.")
-    maps = 1 + (len(result.draws) > 0) + (result.std is not None)
-    more = [] if axes is not None else _more_panels(result)
-    rows = math.ceil((maps + 1 + len(more)) / 2)
+    panels = _main_panels(result)
+    if axes is None:
+        panels += _more_panels(result)
+    rows = math.ceil(len(panels) / 2)
     with drawing_on(axes, rows, 2, width=PAGE, height=2.8 * rows) as (figure, grid):
-        free = _unpack(grid, 2 * rows if axes is None else 4)
-        limits = np.quantile(result.draws[0] if len(result.draws) else result.mean, [0.005, 0.995])
-        shared = {"source": result, "coordinates": True, "limits": tuple(limits) if np.ptp(limits) else None}
-        plot_map(result.mean, ax=free[0], title="", **shared)
-        free.pop(0).set_title(_titled(result, f"estimate by {result.method}"), parse_math=False)
-        if len(result.draws):
-            plot_map(result.draws[0], ax=free.pop(0), title=f"one draw of {len(result.draws)}", **shared)
-        if result.std is not None:
-            shared |= {"limits": None, "cmap": "viridis", "label": "standard deviation of δ"}
-            plot_map(result.std, ax=free.pop(0), title="error", **shared)
-        _plot_spectrum(result, free.pop(0))
-        for panel in more:
-            panel(ax=free.pop(0))
-        for ax in free:
+        places = _unpack(grid, 2 * rows if axes is None else 4)
+        if axes is None and len(panels) % 2:
+            # The mean takes the whole of the first row, which is higher, so that no panel is left empty.
+            layout = places[0].get_gridspec()
+            places.pop(1).remove()
+            places[0].set_subplotspec(layout[0, :])
+            layout.set_height_ratios([_WIDE_ROW] + [1] * (rows - 1))
+            figure.set_figheight(2.8 * (rows - 1 + _WIDE_ROW))
+        for panel, ax in zip(panels, places, strict=False):
+            panel(ax=ax)
+        places[0].set_title(_titled(result, f"estimate by {result.method}"), parse_math=False)
+        for ax in places[len(panels) :]:
             ax.set_axis_off()
     return figure
 
 
-def _more_panels(result: Reconstruction) -> list[Callable[..., Figure]]:
-    look: dict[str, Any] = {
-        "source": result,
-        "title": "fitted selection",
-        "label": "factor",
-        "cmap": "cividis",
-    }
-    panels = [
-        (
-            result.bands is not None,
-            partial(plot_bands, result.bands, source=result, label="bands, with cosmic variance"),
-        ),
-        ((result.selection != 1).any(), partial(plot_map, result.selection, coordinates=True, **look)),
-        (result.dipole is not None, partial(plot_dipole, result)),
-    ]
-    return [panel for present, panel in panels if present]
+def _main_panels(result: Reconstruction) -> list[_Panel]:
+    draw_map = partial(plot_map, source=result, coordinates=True, outline=result.observed)
+    limits = colour_limits([result.draws[0] if len(result.draws) else result.mean])
+    panels: list[_Panel] = [partial(draw_map, result.mean, limits=limits)]
+    if len(result.draws):
+        kind = "posterior sample" if result.method == "posterior" else "realisation"
+        title = f"one {kind} of {len(result.draws)}"
+        panels.append(partial(draw_map, result.draws[0], limits=limits, title=title))
+    if result.std is not None:
+        label = "standard deviation of δ"
+        panels.append(partial(draw_map, result.std, title="error", cmap="viridis", label=label))
+    return [*panels, partial(_plot_spectrum, result)]
+
+
+def _more_panels(result: Reconstruction) -> list[_Panel]:
+    panels: list[_Panel] = []
+    if result.bands is not None:
+        label = "bandpowers, with cosmic variance"
+        panels.append(partial(plot_bands, result.bands, source=result, label=label))
+    if (result.selection != 1).any():
+        look: dict[str, Any] = {"title": "fitted selection", "label": "factor", "cmap": "cividis"}
+        sky: dict[str, Any] = {"source": result, "coordinates": True, "outline": result.observed}
+        panels.append(partial(plot_map, result.selection, **look, **sky))
+    if result.dipole is not None:
+        panels.append(partial(plot_dipole, result))
+    return panels
 
 
 def plot_joint(joint: JointReconstruction) -> Figure:
-    """Draw each sample's mean, and under them the band powers of every auto- and cross-spectrum."""
+    """Draw each tracer's mean, and under them the bandpowers of every auto- and cross-spectrum."""
     if not isinstance(joint, JointReconstruction):
         raise InputError(f"joint is a {type(joint).__name__}: give the result of sample_joint.")
     count = len(joint)
-    with drawing_on(
-        None, count + 1, count, width=max(PAGE, 2.4 * count), height=2.1 * (count + 1), squeeze=False
-    ) as (figure, grid):
+    size = {"width": max(PAGE, 2.4 * count), "height": 2.1 * (count + 1)}
+    with drawing_on(None, count + 1, count, squeeze=False, **size) as (figure, grid):
         for i, each in enumerate(joint):
-            plot_map(each.mean, ax=grid[0, i], source=each)
-            grid[0, i].set_title(_titled(each, f"sample {i}"), parse_math=False)
+            plot_map(each.mean, ax=grid[0, i], source=each, outline=each.observed)
+            grid[0, i].set_title(_titled(each, f"tracer {i}"), parse_math=False)
             for j, ax in enumerate(grid[1 + i]):
                 if j < i:
                     ax.set_axis_off()
@@ -113,9 +127,9 @@ def _plot_spectrum(result: Reconstruction, ax: Axes) -> None:
         ell = band_powers(np.arange(len(result.cl)), edges)
         low, high = result.cl_interval(0.68, edges=edges.tolist())
         ax.fill_between(ell, low, high, color=BLUE, alpha=0.3, linewidth=0, zorder=2, label="68% credible")
-    style = {"bands": {"color": BLUE, "marker": "."}}
-    plot_spectra({"bands": result.cl}, ax=ax, source=result, edges=edges, styles=style)
-    ax.set_title("spectrum of δ, shot noise removed")
+    style = {"binned": {"color": BLUE, "marker": "."}}
+    plot_spectra({"binned": result.cl}, ax=ax, source=result, edges=edges, styles=style)
+    ax.set_title("realised spectrum of δ, shot noise removed")
 
 
 def _unpack(axes: Sequence[Axes], count: int) -> list[Axes]:
@@ -126,6 +140,8 @@ def _unpack(axes: Sequence[Axes], count: int) -> list[Axes]:
 
 
 def _titled(source: Survey | Reconstruction, text: str) -> str:
-    name = " ".join(source.name.split())
-    name = name if len(name) <= 28 else f"{name[:14]}…{name[-13:]}"
+    name = drawable(" ".join(source.name.split()))
+    if len(name) > _LONGEST_NAME:
+        half = _LONGEST_NAME // 2
+        name = f"{name[:half]}…{name[1 - half :]}"
     return f"{name}: {text}" if name else text

@@ -9,9 +9,10 @@ from astropy.coordinates import SkyCoord
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from galdens import InputError, Reconstruction, Survey, plots
+from galdens import Bands, InputError, Reconstruction, Survey, plots
 from galdens.plots.projections import mollweide
 from galdens.plots.style import to_png
+from galdens.validate import Calibration
 
 NPIX = 12 * 8**2
 RANDOM = np.random.default_rng(0)
@@ -146,3 +147,29 @@ def test_a_dipole_is_marked_at_its_galactic_position():
     assert result.dipole.radius() == pytest.approx(np.degrees(0.1 * 1.51), rel=0.05)  # Rayleigh's 68%
     mark = next(line for line in plots.plot_dipole(result).axes[0].lines if line.get_marker() == "+")
     np.testing.assert_allclose(mark.get_xydata()[0], mollweide(np.array(238), np.array(29)), atol=0.01)
+
+
+@pytest.mark.parametrize("text", ["a$_$b", "_mine", "$5", r"$\bad{$"])
+def test_any_text_is_drawn_as_it_was_typed(text):
+    bands = Bands(np.array([2, 8]), np.ones(1), np.ones((1, 1)), np.ones((1, 24)), np.ones((1, 64)))
+    with_dipole = replace(BARE, coefficients={"dipole": RANDOM.normal(0.01, 1e-3, (50, 3))})
+    for figure in (
+        plots.plot_map(BARE.mean, title=text),
+        plots.plot_map(BARE.mean, label=text),
+        plots.plot_spectra({text: [1, 2, 3], "other": [3, 2, 1]}),
+        plots.plot_bands(bands, np.ones(24), label=text),
+        plots.plot_dipole(with_dipole, marks={text: (10, 20)}),
+        plots.plot_calibration({text: Calibration(RANDOM.random(500))}),
+    ):
+        assert to_png(figure) and text in texts(figure)
+    assert plots.plot_map(BARE.mean, title=r"$\delta_g$").axes[0].title.get_parse_math()
+
+
+@pytest.mark.parametrize("result", [BARE, replace(BARE, std=np.ones(NPIX)), FULL])
+def test_a_result_has_its_mask_outlined_and_no_empty_panel(result):
+    figure = plots.plot_result(replace(result, observed=SURVEY.observed, frame="galactic"))
+    assert all(ax.images or ax.lines for ax in figure.axes)
+    (outline,) = figure.axes[0].collections
+    edge = hp.pix2ang(8, 200, lonlat=True)[1]
+    height = np.median(outline.get_paths()[0].vertices[:, 1])
+    assert height == pytest.approx(mollweide(np.array(0), np.array(edge))[1], abs=0.06)
