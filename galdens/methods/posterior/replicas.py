@@ -9,7 +9,8 @@ from galdens.methods.posterior.model import Model
 from galdens.runtime.seeds import stream
 from galdens.runtime.workers import Pool
 from galdens.spectra.bands import Bands
-from galdens.spectra.pseudo import Estimator, Field
+from galdens.spectra.fields import GalaxyField
+from galdens.spectra.pseudo import Estimator
 
 _REPLICAS, _PER_BAND = 400, 10  # the least number of skies, in all and for each band power
 _BATCH = 25
@@ -35,14 +36,7 @@ def _measure(model: Model, parameters: NDArray, edges: NDArray, seed: int, worke
         canvas, sphere = model.paint(parameters, stream(seed, 6), fresh=True), model.sphere
         signal = np.diag(canvas.covariance[sphere.lmax // 2]) / sphere.area
         fields = [
-            Field(
-                sphere,
-                sample.pixels,
-                sample.counts,
-                rate,
-                terms,
-                signal[i] + canvas.trace[f"{i}/small_scale_variance"],
-            )
+            GalaxyField(sample.survey, rate, terms, signal[i] + canvas.trace[f"{i}/small_scale_variance"])
             for i, (sample, rate, terms) in enumerate(
                 zip(model.samples, canvas.rate, canvas.terms, strict=True)
             )

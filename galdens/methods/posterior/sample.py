@@ -26,6 +26,7 @@ class Sample:
 
     def __init__(self, survey: Survey, sphere: Sphere, mean_count: float, dtype: type = np.float32) -> None:
         self.pixels, self.mean_count = np.flatnonzero(survey.observed), mean_count
+        self.survey = survey
         self.unseen = ~survey.observed
         self.counts: NDArray = survey.counts[self.pixels].astype(dtype)
         self.rate: NDArray = (survey.completeness[self.pixels] * mean_count).astype(dtype)
