@@ -1,5 +1,6 @@
 """Tools for angular power spectra. A spectrum is an array indexed by ℓ, from 0."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,10 +8,13 @@ import transformcl
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError
-from galdens.sphere.transforms import Sphere, full_sky
+from galdens.sphere.transforms import Sphere, degrees, full_sky
 from galdens.survey import nside_of
 
 Edges = Sequence[int] | NDArray[np.integer]
+
+# Above this lmax, an array of every coefficient's ℓ would take more memory than a loop over m takes time.
+_LARGEST_INDEXED = 2048
 
 
 def check_spectrum(name: str, cl: ArrayLike, lmax: int | None = None) -> NDArray[np.float64]:
@@ -35,6 +39,21 @@ def multiplicity(lmax: int) -> NDArray[np.int64]:
 def variance(cl: NDArray) -> float:
     """The variance at a point of a field with this spectrum, Σ (2ℓ + 1) C_ℓ / 4π."""
     return float(np.sum(multiplicity(len(cl) - 1) * cl) / (4 * np.pi))
+
+
+def cross_spectrum(one: NDArray, other: NDArray) -> NDArray[np.float64]:
+    """The cross-spectrum (lmax + 1,) of two sets of packed harmonics."""
+    lmax = math.isqrt(len(one)) - 1
+    if lmax <= _LARGEST_INDEXED:
+        return np.bincount(degrees(lmax), one * other) / multiplicity(lmax)
+    start = lmax + 1
+    total = (one[:start] * other[:start]).astype(float)  # m = 0
+    for m in range(1, lmax + 1):
+        end = start + 2 * (lmax + 1 - m)
+        products = one[start:end] * other[start:end]
+        total[m:] += products[::2] + products[1::2]
+        start = end
+    return total / multiplicity(lmax)
 
 
 def map_spectrum(values: ArrayLike, lmax: int | None = None) -> NDArray[np.float64]:

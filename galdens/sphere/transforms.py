@@ -72,8 +72,6 @@ class Sphere:
         The number of pixels, and of coefficients.
     area : float
         The solid angle Ω of a pixel.
-    ell : (size,) array
-        The ℓ of each coefficient.
     """
 
     def __init__(self, nside: int, lmax: int | None = None) -> None:
@@ -82,8 +80,12 @@ class Sphere:
         self.npix = 12 * self.nside**2
         self.size = (self.lmax + 1) ** 2
         self.area = 4 * math.pi / self.npix
-        self.ell = degrees(self.lmax)
         self.rings = rings(self.nside)
+
+    @property
+    def ell(self) -> NDArray[np.intp]:
+        """The ℓ of each coefficient, (size,)."""
+        return degrees(self.lmax)
 
     def _options(self) -> dict:
         threads = min(transform_threads(), max(1, self.nside // 64))  # small maps lose by threading

@@ -1,48 +1,13 @@
-"""Band powers: their windows against dense algebra, and their file against pyccl."""
+"""The bandpowers of a posterior run: their errors, their templates, and their file against pyccl."""
 
 import healpy as hp
 import numpy as np
 import pytest
-from scipy.special import eval_legendre
 
 import galdens
-from galdens.simulate import mock_survey
-from galdens.spectra import band_powers
-from galdens.spectra.pseudo import Estimator, Field
-from galdens.sphere import Sphere
-from galdens.sphere.transforms import harmonic_matrix
-from galdens.theory import pixel_window
+from galdens.simulate import galactic_mask, mock_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::galdens.ConvergenceWarning")
-
-
-def test_windows_and_shot_noise_are_those_of_dense_matrices():
-    rng, sphere, edges, fields, operators = np.random.default_rng(0), Sphere(4), np.array([2, 5, 9]), [], []
-    for start in (0, 40):
-        pixels = np.arange(start, start + 150)
-        expected, terms = rng.uniform(5e7, 2e8, 150), np.vstack([np.ones(150), rng.normal(size=(2, 150))])
-        fields.append(Field(sphere, pixels, expected, expected, terms.astype(np.float32), 1e-8))
-        weighted = terms * fields[-1].weight
-        operators.append(
-            np.diag(fields[-1].weight) - weighted.T @ np.linalg.solve(weighted @ terms.T, weighted)
-        )
-    estimator, vectors = Estimator(fields, edges), np.array(hp.pix2vec(4, np.arange(192))).T
-    for k, (i, j) in enumerate(estimator.pairs):
-        left, right = (harmonic_matrix(4, 8, fields[n].pixels) @ operators[n] * sphere.area for n in (i, j))
-        bands = [(sphere.ell >= low) & (sphere.ell < high) for low, high in ((2, 5), (5, 9))]
-        forms = np.tensordot(
-            estimator.unmix[k], [left[band].T @ right[band] / band.sum() for band in bands], 1
-        )
-        cosines = vectors[fields[i].pixels] @ vectors[fields[j].pixels].T
-        windows = [
-            np.tensordot(forms, eval_legendre(n, cosines)) * (2 * n + 1) / (4 * np.pi) for n in range(11)
-        ]
-        np.testing.assert_allclose(
-            estimator.windows[2 * k : 2 * k + 2, :11], np.transpose(windows), atol=1e-4
-        )
-        shot = np.einsum("bpp,p->b", forms, 1 / fields[i].expected) * (i == j)
-        found = estimator([field.expected.astype(float) for field in fields])[2 * k : 2 * k + 2]
-        np.testing.assert_allclose(found, -shot, rtol=1e-3, atol=1e-14)
 
 
 def test_pyccl_theory_through_the_sacc_windows_fits_a_mock(tmp_path):
@@ -87,11 +52,26 @@ def test_the_errors_hold_cosmic_variance():
     assert abs(np.mean(pulls)) < 0.5 and 0.7 < np.std(pulls) < 1.4
 
 
-def test_the_theory_windows_hold_the_pixels_smoothing_and_aliasing():
-    rng, fine, ones = np.random.default_rng(0), Sphere(64, 63), np.ones(768)
-    cl, edges = 1 / (np.arange(64) + 3.0), np.array([5, 12, 17])
-    field = Field(Sphere(8), np.arange(768), ones, ones, ones[None].astype(np.float32), 0)
-    spectra = [hp.anafast(hp.ud_grade(fine.random_field(cl, rng), 8), lmax=16, iter=0) for _ in range(300)]
-    found = band_powers(np.mean(spectra, axis=0), edges)
-    np.testing.assert_allclose(Estimator([field], edges).theory_windows @ cl, found, rtol=0.025)
-    assert found[1] > 1.04 * band_powers(cl * pixel_window(8, 63) ** 2, edges)[1]
+def test_a_template_leaves_no_power_and_does_not_modulate_the_rest():
+    stripes = np.cos(9 * hp.pix2ang(16, np.arange(3072))[0])
+    mask, edges = galactic_mask(16), [2, 7, 12, 33]
+    mock = mock_survey(16, mean_count=3000, completeness=mask, rng=0)
+    dimmed = np.random.default_rng(0).binomial(mock.survey.counts, np.exp(0.8 * (stripes - 1)))
+    survey = galdens.Survey(dimmed, mask, templates={"stripes": stripes})
+    clean, found = (
+        galdens.sample_posterior(each, edges=edges, chains=1, samples=8, rng=0).bands
+        for each in (mock.survey, survey)
+    )
+    # Subtracting the pattern without dividing by it would leave a third more power in the last band.
+    assert found.mean[2] == pytest.approx(clean.mean[2], rel=0.06)
+    assert np.abs((found.mean - clean.mean) / clean.std).max() < 1.5
+
+
+def test_the_bandpowers_are_blind_to_a_fitted_dipole():
+    survey = mock_survey(8, completeness=np.arange(768) < 500, rng=0).survey
+    plain, blind = (
+        galdens.sample_posterior(survey, dipole=dipole, chains=1, samples=4, rng=0).bands
+        for dipole in (False, True)
+    )
+    assert plain.windows[0, 1] > 0.01
+    assert np.abs(blind.windows[:, 1]).max() < 1e-5

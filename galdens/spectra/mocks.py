@@ -1,0 +1,202 @@
+r"""Mock observations of the fields, for the covariance of their bandpowers.
+
+A galaxy field is a shifted log-normal. With a Gaussian field g of variance σ², and the skewness parameter q,
+
+.. math:: \delta = \big(e^{q g - q^2 \sigma^2 / 2} - 1\big) / q,
+    \qquad \xi_\delta = \big(e^{q^2 \xi_g} - 1\big) / q^2.
+
+It is log-normal for q = 1, and Gaussian as q goes to 0 (Hilbert, Hartlap & Schneider 2011). g is the sum of
+harmonics up to lmax and of a white field.
+
+The shot noise is drawn as a Gaussian of Poisson's variance, which is several times quicker. That is exact at
+any density: once the noise bias is subtracted, a bandpower is a sum over pairs of distinct galaxies, whose
+covariance has no cumulant of the shot noise beyond the second.
+
+An outside map needs no model. Its mock is the real map, which no mock galaxy follows, with the part that is
+correlated with the galaxies drawn anew from the mock's δ. So its noise need be neither Gaussian nor uniform.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+import transformcl
+from numpy.typing import NDArray
+
+from galdens.spectra.fields import Counts, error_covariance
+from galdens.spectra.mock_model import MockModel, extended_multiplicity
+from galdens.spectra.pseudo import Estimator
+from galdens.spectra.tools import correlation_function, variance
+from galdens.sphere.transforms import Sphere
+
+_CORRECTIONS = 4  # of the Gaussian spectrum, for what the band limit cuts off; each gains a factor of about 3
+_LEAST_RATIO = 0.1  # of 1 + q² ξ, whose logarithm is taken
+_RIDGE = 0.01  # galaxy fields that differ by less than this share of their power count as one for a map
+_LEAST_MEAN = 0.1  # of a mock's counts over the data's: a handful of galaxies could leave none
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """One mock: the harmonics of M d for every field, and the counts of the galaxy fields."""
+
+    harmonics: list[NDArray]
+    counts: list[Counts]
+
+
+class Mocks:
+    """Draws mocks of the estimator's fields from a fitted model."""
+
+    def __init__(self, estimator: Estimator, model: MockModel) -> None:
+        self.sphere = estimator.sphere
+        self.galaxies = estimator.galaxies
+        self.maps = estimator.fields[len(self.galaxies) :]
+        self.skewness = model.skewness
+        count = len(self.galaxies)
+
+        rms = np.sqrt(model.power.T)
+        correlation = _unit_diagonal(_square(matrix_root(model.correlation)))
+        spectra = (rms[:, :, None] * correlation * rms[:, None, :])[:, :count, :count]
+        harmonic, white = gaussian_spectra(self.sphere, spectra, model.skewness)
+        self._harmonic_root = matrix_root(harmonic).astype(np.float32)
+        self._white_root = matrix_root(white).astype(np.float32)
+        self._variances = [variance(harmonic[:, i, i]) + white[i, i] for i in range(count)]
+
+        self._log_errors = [
+            np.sqrt(np.log1p(field.survey.completeness_error[field.pixels] ** 2)).astype(np.float32)
+            for field in self.galaxies
+        ]
+        self._error_root = self._shared_errors()
+
+        # The regression of each map on the galaxy fields at each ℓ, and the share of its rms that is left.
+        among_galaxies = correlation[:-1, :count, :count] + _RIDGE * np.eye(count)
+        with_maps = correlation[:-1, :count, count:]
+        slopes = np.linalg.solve(among_galaxies, with_maps)
+        self._slopes = (slopes * rms[:-1, None, count:] / rms[:-1, :count, None]).astype(np.float32)
+        left = np.sqrt(1 - np.sum(slopes * with_maps, axis=1)).astype(np.float32)
+        self._unrelated = [
+            left[self.sphere.ell, k] * field.analysis(field.weighted(field.data))
+            for k, field in enumerate(self.maps)
+        ]
+
+    def _shared_errors(self) -> NDArray | None:
+        """A root (g, g) of the mean correlation of the errors of completeness, or None if there are none."""
+        totals = np.zeros((len(self.galaxies),) * 2)
+        for i, j in combinations_with_replacement(range(len(self.galaxies)), 2):
+            one, other = self.galaxies[i], self.galaxies[j]
+            shared = error_covariance(one, other)
+            if shared is not None:
+                errors = one.survey.completeness_error * other.survey.completeness_error
+                totals[i, j] = totals[j, i] = np.mean(shared[shared > 0] / errors[one.pixels][shared > 0])
+        return matrix_root(totals).astype(np.float32) if totals.any() else None
+
+    def draw(self, rng: np.random.Generator) -> Realisation:
+        """One mock of every field."""
+        overdensity = self._overdensity(rng)
+        counts = self._counts(overdensity, rng)
+        harmonics = [
+            field.analysis(field.weighted(each.ratio - 1))
+            for field, each in zip(self.galaxies, counts, strict=True)
+        ]
+        if self.maps:
+            harmonics += self._map_harmonics(overdensity)
+        return Realisation(harmonics, counts)
+
+    def _overdensity(self, rng: np.random.Generator) -> NDArray[np.float32]:
+        """δ of each galaxy field on the whole sky, (g, npix)."""
+        sphere = self.sphere
+        count = len(self.galaxies)
+        modes = rng.standard_normal((count, sphere.size), np.float32)
+        fields = np.dot(self._white_root, rng.standard_normal((count, sphere.npix), np.float32))
+        for i, (field, q) in enumerate(zip(fields, self.skewness.tolist(), strict=True)):
+            field += sphere.synthesis(_mixed(self._harmonic_root[:, i], modes, sphere))
+            field -= q * float(self._variances[i]) / 2
+            field *= q
+            np.expm1(field, out=field)
+            field /= q
+        return fields
+
+    def _counts(self, overdensity: NDArray, rng: np.random.Generator) -> list[Counts]:
+        """Observe each δ as its survey does."""
+        rates = [1 + overdensity[i].take(field.pixels) for i, field in enumerate(self.galaxies)]
+        if self._error_root is not None:
+            normals = np.dot(self._error_root, rng.standard_normal(overdensity.shape, np.float32))
+            for i, (field, log_error) in enumerate(zip(self.galaxies, self._log_errors, strict=True)):
+                rates[i] *= np.exp(log_error * (normals[i].take(field.pixels) - log_error / 2))
+
+        counts = []
+        for field, rate in zip(self.galaxies, rates, strict=True):
+            shot_noise = np.maximum(rate, 0) * field.shot_noise
+            ratio = rate + np.sqrt(shot_noise) * rng.standard_normal(len(rate), np.float32)
+            mean = max(field.mean(ratio), _LEAST_MEAN)  # the mean count is measured, as the data's is
+            counts.append(Counts(ratio / mean, shot_noise / mean**2))
+        return counts
+
+    def _map_harmonics(self, overdensity: NDArray) -> list[NDArray]:
+        """The harmonics of M d for each outside map."""
+        sphere = self.sphere
+        modes = np.array([sphere.analysis(each) for each in overdensity])
+        harmonics = []
+        for k, field in enumerate(self.maps):
+            related = sphere.synthesis(_mixed(self._slopes[:, :, k], modes, sphere)).take(field.pixels)
+            harmonics.append(self._unrelated[k] + field.analysis(field.weighted(related)))
+        return harmonics
+
+
+def _mixed(factors: NDArray, modes: NDArray, sphere: Sphere) -> NDArray:
+    """Σ_i factors[ℓ, i] · modes[i], for factors (lmax + 1, n) and modes (n, size)."""
+    total = np.zeros(sphere.size, np.float32)
+    for factor, each in zip(factors.T, modes, strict=True):
+        total += factor.take(sphere.ell) * each
+    return total
+
+
+def gaussian_spectra(sphere: Sphere, spectra: NDArray, skewness: NDArray) -> tuple[NDArray, NDArray]:
+    """The Gaussian fields g whose δ have these extended auto- and cross-spectra, (lmax + 2, n, n).
+
+    Returns the spectra (lmax + 1, n, n) of their harmonics, and the covariance (n, n) of their white parts.
+    """
+    count = len(skewness)
+    harmonic = np.empty((sphere.lmax + 1, count, count))
+    total = np.empty((count, count))
+    for i, j in combinations_with_replacement(range(count), 2):
+        cl, total[i, j] = _gaussian_spectrum(sphere, spectra[:, i, j], skewness[i] * skewness[j])
+        harmonic[:, i, j] = harmonic[:, j, i] = cl
+        total[j, i] = total[i, j]
+    harmonic = _square(matrix_root(harmonic))
+    white = total - np.tensordot(extended_multiplicity(sphere)[:-1], harmonic, 1) / (4 * np.pi)
+    return harmonic, _square(matrix_root(white))
+
+
+def _gaussian_spectrum(sphere: Sphere, target: NDArray, product: float) -> tuple[NDArray, float]:
+    """The spectrum of g's harmonics, and g's whole variance, for one pair. `product` is their q q'."""
+    angles = 3 * (sphere.lmax + 1)
+
+    def inverse(correlation: NDArray) -> NDArray:
+        return np.log(np.maximum(1 + product * correlation, _LEAST_RATIO)) / product
+
+    def spectrum(correlation: NDArray) -> NDArray:
+        return transformcl.cl(correlation)[: sphere.lmax + 1]
+
+    pixel_variance = extended_multiplicity(sphere) @ target / (4 * np.pi)
+    cl = spectrum(inverse(correlation_function(target[:-1] - target[-1], angles)))
+    for _ in range(_CORRECTIONS):
+        smooth = np.expm1(product * correlation_function(cl, angles)) / product
+        white_variance = pixel_variance - np.expm1(product * variance(cl)) / product
+        achieved = spectrum(smooth) + white_variance * sphere.area
+        cl += (target[:-1] - achieved) / max(1 + product * pixel_variance, 1)
+    return cl, float(inverse(pixel_variance))
+
+
+def matrix_root(matrices: NDArray) -> NDArray[np.float64]:
+    """The symmetric root of each symmetric matrix (..., n, n), with any negative eigenvalue set to 0."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values.clip(0))[..., None, :] @ vectors.mT
+
+
+def _square(roots: NDArray) -> NDArray[np.float64]:
+    return roots @ roots.mT
+
+
+def _unit_diagonal(matrices: NDArray) -> NDArray[np.float64]:
+    rms = np.sqrt(np.einsum("...ii->...i", matrices))
+    return matrices / (rms[..., :, None] * rms[..., None, :])
