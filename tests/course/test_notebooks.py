@@ -17,7 +17,6 @@ from galdens.cli import main
 from galdens.cli.course import REPRODUCED
 from galdens.course import run_notebook
 from galdens.course.library import course_notebooks, find_notebook, read_notebook, tagged
-from galdens.course.parameters import declared
 from galdens.course.records import recorded
 from galdens.io.named import is_available
 from galdens.simulate import galactic_mask
@@ -25,9 +24,6 @@ from galdens.widgets import Explorer, slider
 
 HERE = Path(__file__).parent
 MOVE_EVERYTHING = f"import runpy; runpy.run_path({str(HERE / 'controls.py')!r})['move_everything']()"
-# A notebook with no test_NN_... of its own in this folder is run with whichever of these it declares.
-SMALL = {"nside": 16, "workers": 1}
-TESTED = re.findall(r"def test_(\d\d)_", "".join(path.read_text("utf-8") for path in HERE.glob("*.py")))
 
 
 def printed_errors(path):
@@ -63,10 +59,10 @@ def run(tmp_path, no_data):
     return run
 
 
-@pytest.mark.parametrize("name", [path.stem for path in course_notebooks() if path.name[:2] not in TESTED])
-def test_a_notebook_without_a_test_of_its_own(run, name):
-    parameters = declared(read_notebook(find_notebook(name)))
-    run(name, **{key: value for key, value in SMALL.items() if key in parameters})
+def test_every_notebook_has_a_test_of_its_own():
+    tests = "".join(path.read_text("utf-8") for path in HERE.glob("*.py"))
+    tested = set(re.findall(r"def test_(\d\d)_", tests))
+    assert {path.name[:2] for path in course_notebooks()} <= tested
 
 
 @pytest.mark.parametrize("button", [False, True])
