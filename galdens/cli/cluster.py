@@ -12,6 +12,8 @@ from galdens.errors import InputError
 
 __all__ = ["cluster_executor"]
 
+_WATCH_EVERY = 5  # seconds between looks at whether the cluster still has workers
+
 
 @contextmanager
 def cluster_executor(address: str | None, *, timeout: float = 10) -> Iterator[Executor | None]:
@@ -31,18 +33,16 @@ def cluster_executor(address: str | None, *, timeout: float = 10) -> Iterator[Ex
             f"no Dask scheduler answers at {address!r}: start one, and give its address as tcp://HOST:PORT."
         ) from error
     finished = threading.Event()
-    threading.Thread(
-        target=_watch, args=(client, address, _has_workers(client, address), finished), daemon=True
-    ).start()
+    working = _has_workers(client, address)
+    threading.Thread(target=_watch, args=(client, address, working, finished), daemon=True).start()
     logger = logging.getLogger("distributed")
     level = logger.level
     logger.setLevel(logging.CRITICAL)  # Dask logs a lost connection with tracebacks
     try:
         yield client.get_executor(pure=False)
     except Exception as error:
-        if client.status == "running" and not isinstance(
-            error, CancelledError | CommClosedError | KilledWorker
-        ):
+        lost = isinstance(error, CancelledError | CommClosedError | KilledWorker)
+        if client.status == "running" and not lost:
             raise
         raise InputError(
             f"the Dask cluster at {address!r} closed or lost its workers: start it and run again. "
@@ -57,7 +57,8 @@ def cluster_executor(address: str | None, *, timeout: float = 10) -> Iterator[Ex
 
 def _has_workers(client: Any, address: str, *, before: bool = True) -> bool:
     """Whether it has, with a warning when it comes to have none. A queue may yet start some."""
-    if not (working := bool(client.nthreads())) and before:
+    working = bool(client.nthreads())
+    if before and not working:
         message = f"the Dask cluster at {address!r} has no workers, so the run waits: start some."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
     return working
@@ -65,5 +66,5 @@ def _has_workers(client: Any, address: str, *, before: bool = True) -> bool:
 
 def _watch(client: Any, address: str, working: bool, finished: threading.Event) -> None:
     with suppress(Exception):  # the run itself reports a cluster that has closed
-        while not finished.wait(5):
+        while not finished.wait(_WATCH_EVERY):
             working = _has_workers(client, address, before=working)

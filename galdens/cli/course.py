@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+from galdens.cli.commands import add_parser
 from galdens.errors import InputError
 
 REPRODUCTION = "05_2mass_reproduction"
@@ -16,49 +17,56 @@ REPRODUCED = (
     "spectra.csv",
     "claims.md",
 )
+_REPRODUCE_EXAMPLES = """examples:
+  galdens reproduce --survey 2mass -o figures
+  galdens reproduce --survey mock --nside 32 -p mocks 0 -o quick
+
+Most of the time goes into the mocks, on which the claims are tested again."""
+_SWEEP_EXAMPLE = """example, with six points:
+  galdens sweep 04 -p mean_count 1 10 100 -p dictionary harmonics needlets -o grid
+
+Each point gets a subfolder, and a row of grid/summary.csv.
+A rerun skips those that are done."""
+_NOTEBOOKS_EXAMPLE = """example:
+  galdens notebooks course && jupyter lab course"""
 
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add the commands."""
-    text = "rerun the paper: its two figures, and a test of its claims"
-    reproduce = subparsers.add_parser("reproduce", help=text, description=text)
-    reproduce.add_argument(
+    summary = "rerun the paper: its two figures, and a test of its claims"
+    parser = add_parser(subparsers, "reproduce", summary, _reproduce, _REPRODUCE_EXAMPLES)
+    parser.add_argument(
         "--survey",
         choices=("auto", "mock", "2mass", "2mpz", "2mass-xsc"),
         help="auto, the default, takes the first of 2mass, 2mpz and a mock that is in the data folder and "
         "has the nside. A named survey is downloaded",
     )
-    reproduce.add_argument(
+    parser.add_argument(
         "--nside",
         metavar="N",
         help="the HEALPix resolution (default: 64 for 2mass and its stand-in, else 128)",
     )
-    _add_run_options(reproduce, 2, ("NAME", "VALUE"), "set a parameter of notebook 05; may be repeated")
-    reproduce.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
-    reproduce.set_defaults(run=_reproduce)
+    _add_run_options(parser, 2, "set a parameter of notebook 05; may be repeated")
+    parser.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
 
-    text = "run a notebook at every point of a grid of parameters"
-    sweep = subparsers.add_parser("sweep", help=text, description=text)
-    sweep.add_argument("notebook", metavar="NOTEBOOK", help="a notebook's number, such as 04, or a file")
-    _add_run_options(sweep, "+", ("NAME", "VALUE"), "a parameter and its values; may be repeated")
-    sweep.add_argument("--workers", type=int, metavar="N", help="the cores to use (default: all)")
-    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run the points on this Dask cluster")
-    sweep.set_defaults(run=_sweep)
+    summary = "run a notebook at every point of a grid of parameters"
+    parser = add_parser(subparsers, "sweep", summary, _sweep, _SWEEP_EXAMPLE)
+    parser.add_argument("notebook", metavar="NOTEBOOK", help="a notebook's number, such as 04, or a file")
+    _add_run_options(parser, "+", "a parameter and its values; may be repeated")
+    parser.add_argument("--workers", type=int, metavar="N", help="the cores to use (default: all)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the points on this Dask cluster")
 
-    text = "copy the course's notebooks into a folder, keeping any that are there"
-    notebooks = subparsers.add_parser("notebooks", help=text, description=text)
-    notebooks.add_argument("folder", metavar="FOLDER")
-    notebooks.set_defaults(run=_notebooks)
+    summary = "copy the course's notebooks into a folder, keeping any that are there"
+    parser = add_parser(subparsers, "notebooks", summary, _notebooks, _NOTEBOOKS_EXAMPLE)
+    parser.add_argument("folder", metavar="FOLDER", help="it is made if it does not exist")
 
 
-def _add_run_options(parser: argparse.ArgumentParser, count: int | str, names: tuple, text: str) -> None:
-    parser.add_argument(
-        "-p", "--parameter", nargs=count, metavar=names, action="append", default=[], help=text
-    )
-    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where the files go")
-    parser.add_argument(
-        "--timeout", type=int, default=3600, metavar="SECONDS", help="the limit for one cell (default: 3600)"
-    )
+def _add_run_options(parser: argparse.ArgumentParser, words: int | str, text: str) -> None:
+    """Add -p, which takes so many `words` and has the help `text`, -o and --timeout."""
+    add = parser.add_argument
+    add("-p", "--parameter", nargs=words, metavar=("NAME", "VALUE"), action="append", default=[], help=text)
+    add("-o", "--output", required=True, metavar="FOLDER", help="where the files go")
+    add("--timeout", type=int, default=3600, metavar="SECONDS", help="the limit for one cell (default: 3600)")
 
 
 def _once_each(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -81,7 +89,8 @@ def _reproduce(arguments: argparse.Namespace) -> int:
 
     path = shipped("notebooks") / REPRODUCED[0]
     notebook = read_notebook(path)
-    flags = [(name, value) for name in ("survey", "nside") if (value := getattr(arguments, name)) is not None]
+    flags = [("survey", arguments.survey), ("nside", arguments.nside)]
+    flags = [(name, value) for name, value in flags if value is not None]
     given = checked(notebook, _once_each([*flags, *arguments.parameter]))
     folder = check_folder(arguments.output, REPRODUCED, arguments.overwrite)
 
@@ -136,9 +145,8 @@ def _sweep(arguments: argparse.Namespace) -> int:
     failed = table[table["status"] == "failed"]
     for folder, failure in zip(failed["folder"], failed["failure"], strict=True):
         print(f"galdens: {folder} failed: {failure}", file=sys.stderr)
-    print(
-        f"{len(table) - len(failed)} of {len(table)} points are done: see summary.csv in {arguments.output}"
-    )
+    done = len(table) - len(failed)
+    print(f"{done} of {len(table)} points are done: see summary.csv in {arguments.output}")
     return 1 if len(failed) else 0
 
 

@@ -14,7 +14,8 @@ from galdens.errors import InputError, check_integer
 
 def add_run_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True) -> argparse._ArgumentGroup:
     """Add -p, --seed, --workers, --checkpoint and --scheduler, and return their group."""
-    add = (group := parser.add_argument_group("the run")).add_argument
+    group = parser.add_argument_group("the run")
+    add = group.add_argument
     text = "a keyword of the method; may be repeated"
     add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help=text)
     add("--seed", type=int, metavar="S", help="default: a fresh one, which the result records")
@@ -48,7 +49,7 @@ def running(arguments: argparse.Namespace, name: str) -> Iterator[dict[str, Any]
     """Yield the keywords `progress` and, with --scheduler, `executor`."""
     from tqdm import tqdm
 
-    interval = 0.1 if sys.stderr.isatty() else 30  # a batch job's log needs few updates
+    interval = 0.1 if sys.stderr.isatty() else 30  # seconds: a batch job's log needs few updates
     # The delay holds the bar back until the first step, clear of any complaint about a parameter.
     with (
         cluster_executor(arguments.scheduler) as executor,
@@ -57,7 +58,11 @@ def running(arguments: argparse.Namespace, name: str) -> Iterator[dict[str, Any]
 
         def progress(done: int, total: int) -> None:
             bar.total = total
-            bar.mininterval = interval if 0 < bar.n < done < total else 0
+            midway = 0 < bar.n < done < total
+            bar.mininterval = interval if midway else 0  # the first and last steps always show
             bar.update(done - bar.n)
 
-        yield {"progress": progress} | ({"executor": executor} if executor else {})
+        keywords: dict[str, Any] = {"progress": progress}
+        if executor is not None:
+            keywords["executor"] = executor
+        yield keywords

@@ -298,3 +298,12 @@ def test_many_reports_a_bad_file_and_keeps_the_rest(run):
     )
     assert code == 1 and "absent.fits: failed" in output
     assert list(Table.read("bands.ecsv")["high"]) == [5, 9, 0]
+
+
+@pytest.mark.parametrize(
+    "command", ["reconstruct", "inspect", "joint", "many", "reproduce", "sweep", "notebooks"]
+)
+def test_every_command_has_an_example_in_its_help(run, capsys, command):
+    with pytest.raises(SystemExit):
+        run(f"{command} --help")
+    assert f"\n  galdens {command} " in capsys.readouterr().out
