@@ -15,6 +15,11 @@ __all__ = ["pixel_window", "theory_cl"]
 
 NAMES = ("2mpz", "2mpz-all", "2mass-xsc")
 
+_SAMPLED_PIXELS = 768  # whose windows are averaged: every pixel of nside 8
+_FEWEST_NODES, _MOST_NODES = 5, 16  # of the quadrature along a pixel's side; higher ℓ needs more
+_SEPARATIONS = 512  # bins of the distance between two points of a pixel
+_WIDEST_PIXEL = 2.5  # in radians times nside: no pixel is this far across
+
 
 def theory_cl(name: str, lmax: int, *, nside: int | None = None) -> NDArray[np.float64]:
     """The angular spectrum of a survey's galaxy overdensity, without shot noise.
@@ -55,30 +60,33 @@ def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:
     w_ℓ² is the mean of P_ℓ(cos θ) over pairs of points, θ apart, in one pixel. The mean is taken by
     Gauss-Legendre quadrature in up to 768 pixels, and is good to about 0.1% up to ℓ = 4·nside.
     """
-    nside, lmax = check_integer("nside", nside, 1, 2**16), check_integer("lmax", lmax, 0, 2**16)
-    nodes, weights = np.polynomial.legendre.leggauss(min(5 + math.ceil(lmax / nside / 2), 16))
+    nside = check_integer("nside", nside, 1, 2**16)
+    lmax = check_integer("lmax", lmax, 0, 2**16)
+    order = min(_FEWEST_NODES + math.ceil(lmax / nside / 2), _MOST_NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(order)
     weights = np.outer(weights, weights).ravel()
     pair_weights = np.outer(weights, weights).ravel()
 
     # Pairs are gathered by separation, so that P_ℓ is needed at a few hundred angles only.
-    bins = 512
-    total, moment = np.zeros(bins), np.zeros(bins)
+    total = np.zeros(_SEPARATIONS)  # each bin's weight
+    moment = np.zeros(_SEPARATIONS)  # and its weighted sum of squared chords, 2 - 2 cos θ
     for points in points_in(_typical_pixels(nside), nside, (nodes + 1) / 2):
         offsets = points - points[0]
         squares = (offsets**2).sum(axis=1)
         chord2 = np.maximum(squares[:, None] + squares - 2 * offsets @ offsets.T, 0).ravel()
-        index = (np.sqrt(chord2) * nside * bins / 2.5).astype(int)  # no pixel is 2.5/nside across
-        total += np.bincount(index, pair_weights, bins)
-        moment += np.bincount(index, pair_weights * chord2, bins)
+        index = (np.sqrt(chord2) * nside * _SEPARATIONS / _WIDEST_PIXEL).astype(int)
+        total += np.bincount(index, pair_weights, _SEPARATIONS)
+        moment += np.bincount(index, pair_weights * chord2, _SEPARATIONS)
     used = total > 0
     legendre = legendre_p_all(lmax, 1 - moment[used] / total[used] / 2)[0]
     return np.sqrt(np.maximum(legendre @ total[used] / total.sum(), 0))
 
 
-def _typical_pixels(nside: int, most: int = 768) -> NDArray[np.int64]:
+def _typical_pixels(nside: int) -> NDArray[np.int64]:
     """Every pixel, or a Fibonacci lattice of them over one of the sphere's eight congruent parts."""
-    if 12 * nside**2 <= most:
+    if 12 * nside**2 <= _SAMPLED_PIXELS:
         return np.arange(12 * nside**2)
-    index = np.arange(most) + 0.5
-    angles = np.stack([np.arccos(index / most), (index * (math.sqrt(5) - 1) / 2 % 1) * np.pi / 2], axis=-1)
-    return grid(nside).ang2pix(angles)
+    index = np.arange(_SAMPLED_PIXELS) + 0.5
+    colatitude = np.arccos(index / _SAMPLED_PIXELS)
+    longitude = (index * (math.sqrt(5) - 1) / 2 % 1) * np.pi / 2
+    return grid(nside).ang2pix(np.stack([colatitude, longitude], axis=-1))

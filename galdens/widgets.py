@@ -15,6 +15,8 @@ from galdens.plots.style import to_png
 
 __all__ = ["Explorer", "choice", "slider", "switch"]
 
+_FEWEST_STEPS = 15  # of a slider, whose step is a power of ten
+
 
 def _look(label: str) -> dict[str, Any]:
     return {"description": label, "style": {"description_width": "185px"}, "layout": {"width": "430px"}}
@@ -27,7 +29,7 @@ def slider(label: str, low: float, high: float, value: float | None = None, *, l
         return ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.1, **options)
     if isinstance(low, int) and isinstance(high, int):
         return ipywidgets.IntSlider(min=low, max=high, **options)
-    step = 10.0 ** math.floor(math.log10((high - low) / 15))
+    step = 10.0 ** math.floor(math.log10((high - low) / _FEWEST_STEPS))
     return ipywidgets.FloatSlider(min=low, max=high, step=step, **options)
 
 
@@ -58,7 +60,8 @@ class Explorer(ipywidgets.VBox):
     """
 
     def __init__(self, draw: Callable[..., Figure], *, button: bool = False, **controls: Any) -> None:
-        self.draw, self.controls = draw, controls
+        self.draw = draw
+        self.controls = controls
         self.picture = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
         self.status = ipywidgets.HTML()
         self.button = ipywidgets.Button(description="Run", button_style="primary") if button else None

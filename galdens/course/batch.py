@@ -45,7 +45,8 @@ def run_notebook(
     """
     path = find_notebook(notebook)
     source = read_notebook(path)
-    values, timeout = checked(source, parameters), check_integer("timeout", timeout, 1)
+    values = checked(source, parameters)
+    timeout = check_integer("timeout", timeout, 1)
     target = check_folder(folder, [path.name], overwrite)
     with local_executor(1) as executor:
         files = submit(executor, path.name, source, values, timeout, progress_bar).result()

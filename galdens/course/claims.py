@@ -21,7 +21,7 @@ from galdens.validate.inpainting import SEAMLESS, edge_distance, seam_test
 __all__ = ["Claim", "both_m2", "claims_on_mocks", "four_spectra", "measure_claims", "verdict_table"]
 
 SHOWN = 200  # the last ℓ of the paper's maps
-CLEAR = 2.0  # the contrast of a seam that is clearly seen
+CLEAR = 2.0  # the contrast of a discontinuity that is clearly seen
 EMPTY = 0.25  # of the sky's variance: half its rms
 DEEP = 5.0  # degrees from any observed pixel
 CLOSER = 0.9  # M1's distance from theory over M2's
@@ -86,27 +86,31 @@ def _change(survey: Survey, delta: NDArray) -> float:
 def measure_claims(survey: Survey, theory: NDArray, m1: Reconstruction, m2: Reconstruction) -> Claims:
     """Each claim, by a short name. "Closer to theory" comes for each pairing of map and estimate.
 
-    "map_map" is the paper's own pairing. The gaps are judged at ℓ ≤ 200, as in its Figure 1.
+    "map_map" is the paper's own pairing. The masked region is judged at ℓ ≤ 200, as in its Figure 1.
     """
-    shown, curves = low_pass(m2.mean, SHOWN), four_spectra(m1, m2)
+    shown = low_pass(m2.mean, SHOWN)
+    curves = four_spectra(m1, m2)
     seam = seam_test([low_pass(draw, SHOWN) for draw in m1.draws], survey.observed).contrast
     transitions = seam_test(shown, survey.observed).contrast
-    # The yardstick is the sky's variance without its shot noise, which would make any gap look empty.
+    # The yardstick is the sky's variance without its shot noise, which would make any region look empty.
     gap = shown[deep_gap(survey)].var() / variance(m2.cl[: SHOWN + 1])
-    low_modes = np.divide(*band_powers([curves["m1_map"][:20], curves["m2_map"][:20]], [2, 20])).item()
+    (m1_low,), (m2_low,) = band_powers([curves["m1_map"][:20], curves["m2_map"][:20]], [2, 20])
+    low_modes = float(m1_low / m2_low)
     claims = {
-        "m1_seam": Claim("1. M1's gap looks like sky, with no seam", "seam contrast", seam, 0, SEAMLESS),
-        "m2_gap": Claim("2a. M2's gap has no structure", "deep variance over the sky's", gap, 0, EMPTY),
-        "m2_transitions": Claim(
-            "2b. M2's transitions are clear", "seam contrast", transitions, CLEAR, np.inf
+        "m1_seam": Claim("1. M1's inpainting looks like sky, with no edge", "contrast", seam, 0, SEAMLESS),
+        "m2_gap": Claim(
+            "2a. M2's inpainting has no structure", "deep variance over the sky's", gap, 0, EMPTY
         ),
+        "m2_transitions": Claim("2b. M2's transitions are clear", "contrast", transitions, CLEAR, np.inf),
         "low_modes": Claim("3a. The first modes are similar", "M1 over M2, ℓ < 20", low_modes, *SIMILAR),
     }
     off = {name: distance(cl, theory) for name, cl in curves.items()}
     for first, second in (("map", "map"), ("estimate", "map"), ("estimate", "estimate"), ("map", "estimate")):
-        ours, theirs = off[f"m1_{first}"], off[f"m2_{second}"]
+        ours = off[f"m1_{first}"]
+        theirs = off[f"m2_{second}"]
         statement = f"3b. M1's {first} is closer to theory than M2's {second}"
-        statement += " (the paper's pairing)" if first == second == "map" else ""
+        if first == second == "map":
+            statement += " (the paper's pairing)"
         measure = f"{ours:.1%} off over {theirs:.1%} off"
         claims[f"{first}_{second}"] = Claim(statement, measure, ours / theirs, 0, CLOSER)
     change = max(_change(survey, each.mean) for each in (m1, m2))
@@ -123,12 +127,13 @@ def claims_on_mocks(
     progress: Progress = None,
     **settings: Any,
 ) -> dict[str, list[Claims]]:
-    """The claims on log-normal skies of this theory, seen through the survey's mask at its density.
+    """The claims on log-normal mocks of this theory, seen through the survey's mask at its density.
 
-    Give `theory` up to ℓ = 3·nside - 1: a sky with no power above the band limit is too easy to fill.
+    Give `theory` up to ℓ = 3·nside - 1: a sky with no power above the band limit is too easy to inpaint.
     `settings` go to `augment`. Returns a list, with an entry for each mock, for each of `both_m2`.
     """
-    seed, measured = seed_of(rng), dict[str, list[Claims]](soft=[], hard=[])
+    seed = seed_of(rng)
+    measured: dict[str, list[Claims]] = {"soft": [], "hard": []}
     like: dict[str, Any] = {"mean_count": survey.mean_count, "completeness": survey.completeness}
     for index in range(check_integer("mocks", mocks, 0)):
         random = stream(seed, index)
@@ -143,21 +148,38 @@ def claims_on_mocks(
 
 def verdict_table(claims: Mapping[str, Claim], mocks: Sequence[Claims] = ()) -> str:
     """The claims as a table in Markdown, beside their range over any `mocks`, and the verdicts in a line."""
-    word = {True: "holds", False: "fails"}
-    rows = [["claim", "measure", "holds if", "value", "verdict"], [":--"] * 5]
+    heading = ["claim", "measure", "holds if", "value", "verdict"]
     if mocks:
-        rows = [[*rows[0], f"{len(mocks)} mocks", "holds in"], [":--"] * 7]
+        heading += [f"{len(mocks)} mocks", "holds in"]
+    rows = [heading, [":--"] * len(heading)]
     for name, claim in claims.items():
-        needed = f"{claim.low:g} to {claim.high:g}" if claim.low else f"≤ {claim.high:g}"
-        needed = f"≥ {claim.low:g}" if claim.high == np.inf else needed
         verdict = "holds" if claim.holds else "**fails**"
-        rows.append([claim.statement, claim.measure, needed, f"{claim.value:.2f}", verdict])
-        if values := [each[name].value for each in mocks]:
-            rows[-1] += [f"{min(values):.2f} to {max(values):.2f}", str(sum(m[name].holds for m in mocks))]
-    halves = ("fails", "holds in half", "holds")[claims["m2_gap"].holds + claims["m2_transitions"].holds]
-    third = ("fails", "holds in half", "holds")[claims["low_modes"].holds + claims["map_map"].holds]
+        row = [claim.statement, claim.measure, _condition(claim), f"{claim.value:.2f}", verdict]
+        if mocks:
+            values = [each[name].value for each in mocks]
+            holding = sum(each[name].holds for each in mocks)
+            row += [f"{min(values):.2f} to {max(values):.2f}", str(holding)]
+        rows.append(row)
     summary = (
-        f"Claim 1 {word[claims['m1_seam'].holds]}. Claim 2 {halves}. "
-        f"Claim 3 {third} in the paper's pairing. Claim 4 {word[claims['kept'].holds]}."
+        f"Claim 1 {_verdict(claims['m1_seam'])}. "
+        f"Claim 2 {_verdict(claims['m2_gap'], claims['m2_transitions'])}. "
+        f"Claim 3 {_verdict(claims['low_modes'], claims['map_map'])}, with the paper's pairing. "
+        f"Claim 4 {_verdict(claims['kept'])}."
     )
     return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", summary])
+
+
+def _condition(claim: Claim) -> str:
+    if claim.high == np.inf:
+        return f"≥ {claim.low:g}"
+    if claim.low == 0:
+        return f"≤ {claim.high:g}"
+    return f"{claim.low:g} to {claim.high:g}"
+
+
+def _verdict(*parts: Claim) -> str:
+    if all(part.holds for part in parts):
+        return "holds"
+    if any(part.holds for part in parts):
+        return "holds in only one of its two parts"
+    return "fails"

@@ -34,7 +34,8 @@ class _OwnPython(AsyncKernelManager):
 
     async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
         await super().start_kernel(**options, stderr=subprocess.DEVNULL)  # cells' errors reach the notebook
-        if hasattr(_thread, "stop") and (process := getattr(self.provisioner, "process", None)):
+        process = getattr(self.provisioner, "process", None)
+        if hasattr(_thread, "stop") and process is not None:
             _thread.kernels.append(process)
             if _thread.stop.is_set():
                 process.kill()
@@ -45,9 +46,12 @@ def local_executor(workers: int) -> Iterator[Executor]:
     """Threads that each wait on a kernel. Leaving the block, as on Ctrl-C, ends the kernels."""
     stop = threading.Event()
     kernels: list[subprocess.Popen] = []
-    executor = ThreadPoolExecutor(
-        workers, initializer=lambda: vars(_thread).update(stop=stop, kernels=kernels)
-    )
+
+    def join_run() -> None:
+        _thread.stop = stop
+        _thread.kernels = kernels
+
+    executor = ThreadPoolExecutor(workers, initializer=join_run)
     try:
         yield executor
     finally:
@@ -85,11 +89,13 @@ def _execute(
     notebook = nbformat.reads(source, as_version=4)
     notebook.metadata = nbformat.from_dict({"kernelspec": KERNEL})
     with tempfile.TemporaryDirectory(prefix="galdens-") as scratch:
+        if "output" in declared(notebook):
+            values = values | {"output": scratch}
         try:
             notebook = papermill.execute_notebook(
                 notebook,
                 None,
-                values | ({"output": scratch} if "output" in declared(notebook) else {}),
+                values,
                 progress_bar=progress_bar,
                 execution_timeout=timeout,
                 kernel_manager_class=_OwnPython,
@@ -121,10 +127,12 @@ def _tidied(notebook: NotebookNode) -> NotebookNode:
     for cell in list(notebook.cells):
         if tagged(cell, "injected-parameters"):
             cell.source = re.sub(r"^output = .*\n?", "", cell.source, flags=re.MULTILINE).strip()
-            if "\n" not in cell.source:
+            if "\n" not in cell.source:  # only papermill's heading is left
                 notebook.cells.remove(cell)
-        for key in ("papermill", "execution", *([] if cell.metadata.get("tags") else ["tags"])):
-            cell.metadata.pop(key, None)
+        cell.metadata.pop("papermill", None)
+        cell.metadata.pop("execution", None)
+        if not cell.metadata.get("tags"):
+            cell.metadata.pop("tags", None)
         for output in cell.get("outputs", ()):
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
     return notebook

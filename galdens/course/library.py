@@ -18,7 +18,8 @@ def course_notebooks() -> list[Path]:
 
 def find_notebook(name: str | os.PathLike[str]) -> Path:
     """The file `name`, or else the course's notebook of that number or name."""
-    if os.path.isfile(path := os.path.expanduser(name)):
+    path = os.path.expanduser(name)
+    if os.path.isfile(path):
         return Path(path)
     for notebook in course_notebooks():
         if path.zfill(2) in (notebook.name[:2], notebook.stem, notebook.name):

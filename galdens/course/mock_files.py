@@ -9,7 +9,8 @@ from galdens.frames import rotate_directions
 from galdens.runtime.seeds import generator
 from galdens.simulate import mock_survey
 
-_NSIDE, _SPLIT = 64, 2**14  # galaxies are scattered over the sub-pixels of their pixel
+_NSIDE = 64
+_SPLIT = 2**14  # sub-pixels along the side of a pixel, over which its galaxies are scattered
 
 
 def write_mock_files(folder: Path, seed: int) -> tuple[Path, Path]:

@@ -19,16 +19,8 @@ from galdens.errors import InputError
 Value = bool | int | float | str | None
 
 _WANTED = {"bool": "true or false", "int": "a whole number", "float": "a finite number", "str": "text"}
-_FLAGS = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUE = ("true", "yes", "on", "1")
+_FALSE = ("false", "no", "off", "0")
 
 
 class Parameter(NamedTuple):
@@ -59,8 +51,9 @@ def declared(notebook: NotebookNode) -> dict[str, Parameter]:
             default = ast.literal_eval(value)
         except ValueError:
             continue
-        if kind := next((each for each in (*kinds, type(default).__name__) if each in _WANTED), None):
-            found[name] = Parameter(default, kind, default is None or "None" in kinds)
+        usable = [kind for kind in (*kinds, type(default).__name__) if kind in _WANTED]
+        if usable:
+            found[name] = Parameter(default, usable[0], optional=default is None or "None" in kinds)
     return found
 
 
@@ -72,11 +65,9 @@ def checked(notebook: NotebookNode, values: Mapping[str, Any]) -> dict[str, Valu
             raise InputError("the parameter output is set by the run: name the folder with -o (folder=).")
         if name not in known:
             close = "".join(f" (did you mean {each}?)" for each in difflib.get_close_matches(name, known, 1))
-            remedy = (
-                f"choose from {', '.join(known)}"
-                if known
-                else "tag a cell of name = value lines as parameters"
-            )
+            remedy = f"choose from {', '.join(known)}"
+            if not known:
+                remedy = "tag a cell of name = value lines as parameters"
             raise InputError(f"the notebook has no parameter {name!r}{close}: {remedy}.")
     return {name: _converted(name, value, known[name]) for name, value in values.items()}
 
@@ -87,8 +78,8 @@ def _converted(name: str, value: Any, parameter: Parameter) -> Value:
     text = str(value).strip().lower()
     if parameter.optional and text in ("none", "null"):
         return None
-    if parameter.kind == "bool" and text in _FLAGS:
-        return _FLAGS[text]
+    if parameter.kind == "bool" and text in (*_TRUE, *_FALSE):
+        return text in _TRUE
     if parameter.kind in ("int", "float") and isinstance(value, str | Real) and not isinstance(value, bool):
         try:
             number = float(value)
@@ -98,6 +89,7 @@ def _converted(name: str, value: Any, parameter: Parameter) -> Value:
             return number
         if number.is_integer():  # a long seed must not pass through a float
             return int(text) if isinstance(value, Integral) or text.isdecimal() else int(number)
-    raise InputError(
-        f"{name} is {value!r}: give {_WANTED[parameter.kind]}{', or none' * parameter.optional}."
-    )
+    wanted = _WANTED[parameter.kind]
+    if parameter.optional:
+        wanted += ", or none"
+    raise InputError(f"{name} is {value!r}: give {wanted}.")

@@ -1,5 +1,6 @@
 """The survey behind a notebook's `survey` parameter."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,8 @@ SURVEYS = ("auto", "mock", "2mass", "2mpz", "2mass-xsc")
 _FINEST = {"2mass": 64, "2mpz": 512}  # the count maps, in the order that "auto" tries them
 _GET = "For the paper's galaxies (0.4 MB, nside 64 at most), use --survey 2mass or make figures SURVEY=2mass."
 FALLBACK = f"The data folder has no survey for this run, so it uses a mock. {_GET}"
+_CLEAR_LATITUDE = 10  # degrees: nearer the Galactic plane, dust and stars thin the counts
+_CLEAR_DUST = 0.4  # E(B-V): so does thicker dust, anywhere
 
 
 def resolve_survey(name: str, nside: int | None = None) -> str:
@@ -37,7 +40,10 @@ def choose_survey(name: str, nside: int | None) -> tuple[str, int, str]:
     chosen = resolve_survey(name, None if nside is None else check_integer("nside", nside, 16))
     notes = {"mock": FALLBACK, "2mpz": f"This run uses 2MPZ, which is not the paper's catalogue. {_GET}"}
     note = notes.get(chosen, "") if name == "auto" else ""
-    return chosen, nside or (_FINEST["2mass"] if chosen == "2mass" or note == FALLBACK else 128), note
+    if nside is None:
+        like_2mass = chosen == "2mass" or note == FALLBACK
+        nside = _FINEST["2mass"] if like_2mass else 128
+    return chosen, nside, note
 
 
 def survey_and_theory(
@@ -58,8 +64,6 @@ def survey_and_hidden(name: str, nside: int, seed: int) -> tuple["Survey", "Surv
 
     It is 2MASS if that is at hand and `name` is not "mock", and otherwise a mock.
     """
-    from dataclasses import replace
-
     from galdens.io.named import load_survey
     from galdens.simulate import galactic_mask, mock_survey
     from galdens.sphere.pixels import angles
@@ -67,52 +71,66 @@ def survey_and_hidden(name: str, nside: int, seed: int) -> tuple["Survey", "Surv
     nside = min(check_integer("nside", nside, 16), _FINEST["2mass"])
     if name == "mock" or resolve_survey("auto", nside) != "2mass":
         mock = mock_survey(nside, rng=seed)
-        return mock.survey, replace(
-            mock.survey, counts=mock.full_counts, completeness=galactic_mask(nside, 0)
-        )
+        hidden = replace(mock.survey, counts=mock.full_counts, completeness=galactic_mask(nside, 0))
+        return mock.survey, hidden
     whole = load_survey("2mass", nside, masked=False)
-    # Within 10° of the plane, dust and stars thin the counts.
-    clear = np.abs(90 - np.degrees(angles(nside)[0])) > 10
+    clear = np.abs(90 - np.degrees(angles(nside)[0])) > _CLEAR_LATITUDE
     return load_survey("2mass", nside), replace(whole, completeness=whole.completeness * clear)
 
 
 def faint_and_bright(
     catalogue: str | PathLike[str] | None, nside: int, seed: int
 ) -> tuple["Survey", "Survey", "Survey"]:
-    """Two samples with no galaxy in common, and the first one's counts behind its mask, where they are sound.
+    """Two tracers with no galaxy in common, and the first one's counts behind its mask, where they are sound.
 
     With a `catalogue` of 2MRS they are 2MASS less 2MRS, and 2MRS, which sees closer to the Milky Way.
     With None they are mocks of a like kind.
     """
-    from dataclasses import replace
-
-    from galdens.io.named import dust_map, load_survey
-    from galdens.io.read import read_survey
-    from galdens.simulate import galactic_mask, mock_survey
     from galdens.sphere.pixels import angles
 
     theta, longitude = np.degrees(angles(check_integer("nside", nside, 16, _FINEST["2mass"])))
     latitude = np.abs(90 - theta)
     if catalogue is None:
-        rng = np.random.default_rng(seed)
-        near, far = (mock_survey(nside, amplitude=amplitude, rng=rng) for amplitude in (1.7, 1))
-        per_pixel = 1 / near.delta.size
-        counts = rng.poisson(1e6 * per_pixel * (1 + 0.45 * near.delta + 0.55 * far.delta))
-        whole = replace(far.survey, counts=counts, completeness=latitude > 10, name="faint")
-        faint = replace(whole, completeness=galactic_mask(nside, 15))
-        counts = rng.poisson(5e4 * per_pixel * (1 + near.delta))
-        return faint, replace(whole, counts=counts, completeness=latitude > 5, name="bright"), whole
+        return _mock_tracers(nside, latitude, seed)
+    return _real_tracers(catalogue, nside, latitude, longitude)
+
+
+def _mock_tracers(nside: int, latitude: NDArray, seed: int) -> tuple["Survey", "Survey", "Survey"]:
+    """A million faint galaxies in a near and a far field, and 50,000 bright ones in the near field."""
+    from galdens.simulate import galactic_mask, mock_survey
+
+    rng = np.random.default_rng(seed)
+    near = mock_survey(nside, amplitude=1.7, rng=rng)
+    far = mock_survey(nside, amplitude=1, rng=rng)
+    per_pixel = 1 / near.delta.size
+    faint_counts = rng.poisson(1e6 * per_pixel * (1 + 0.45 * near.delta + 0.55 * far.delta))
+    bright_counts = rng.poisson(5e4 * per_pixel * (1 + near.delta))
+    hidden = replace(far.survey, counts=faint_counts, completeness=latitude > _CLEAR_LATITUDE, name="faint")
+    faint = replace(hidden, completeness=galactic_mask(nside, 15))
+    bright = replace(hidden, counts=bright_counts, completeness=latitude > 5, name="bright")
+    return faint, bright, hidden
+
+
+def _real_tracers(
+    catalogue: str | PathLike[str], nside: int, latitude: NDArray, longitude: NDArray
+) -> tuple["Survey", "Survey", "Survey"]:
+    from galdens.io.named import dust_map, load_survey
+    from galdens.io.read import read_survey
+
+    # 2MRS covers |b| > 5°, and |b| > 8° within 30° of the Galactic centre. Half a pixel is added to that.
     bright = read_survey(catalogue, nside=nside, frame="galactic", latitude_cut=5)
-    faint, whole = load_survey("2mass", nside), load_survey("2mass", nside, masked=False)
+    bulge = np.abs(longitude - 180) > 150
+    seen = latitude > np.where(bulge, 8 + 30 / nside, 0)
+
+    counts = np.maximum(load_survey("2mass", nside, masked=False).counts - bright.counts, 0)
+    masked = load_survey("2mass", nside)
     # Where the mask cuts a coarse pixel, its share of the bright galaxies is unknown.
-    counts, dust = np.maximum(whole.counts - bright.counts, 0), dust_map(nside, "galactic")
-    faint = replace(
-        faint, counts=counts, completeness=faint.completeness == 1, name="2MASS less 2MRS", notes=()
-    )
-    seen = latitude > np.where(np.abs(longitude - 180) > 150, 8 + 30 / nside, 0)
-    clear = (latitude > 10) & (True if dust is None else dust < 0.4)
-    return (
-        faint,
-        replace(bright, completeness=bright.completeness * seen, name="2MRS", notes=()),
-        replace(faint, counts=counts, completeness=clear),
-    )
+    whole_pixels = masked.completeness == 1
+    faint = replace(masked, counts=counts, completeness=whole_pixels, name="2MASS less 2MRS", notes=())
+
+    clear = latitude > _CLEAR_LATITUDE
+    dust = dust_map(nside, "galactic")
+    if dust is not None:
+        clear &= dust < _CLEAR_DUST
+    hidden = replace(faint, counts=counts, completeness=clear)
+    return faint, replace(bright, completeness=bright.completeness * seen, name="2MRS", notes=()), hidden

@@ -67,7 +67,8 @@ def sweep(
     path = find_notebook(notebook)
     source = read_notebook(path)
     points = {_folder_name(source, point): point for point in _points(source, grid)}
-    timeout, cores = check_integer("timeout", timeout, 1), count_workers(workers)
+    timeout = check_integer("timeout", timeout, 1)
+    cores = count_workers(workers)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor is {executor!r}: give a concurrent.futures.Executor.")
     target = check_folder(folder, [SUMMARY], overwrite=True)
@@ -76,7 +77,9 @@ def sweep(
 
     waiting = [name for name in points if not (target / name / path.name).exists()]
     side_by_side = max(1, min(cores, len(waiting)))
-    share = {"workers": 1 if executor else cores // side_by_side} if "workers" in declared(source) else {}
+    share = {}
+    if "workers" in declared(source):
+        share["workers"] = 1 if executor else cores // side_by_side
     failures = {}
     with local_executor(side_by_side) as local:
         runs = {submit(executor or local, path.name, source, share | points[n], timeout): n for n in waiting}
@@ -101,12 +104,12 @@ def sweep(
 
 
 def _points(notebook: NotebookNode, grid: Mapping[str, Any]) -> list[dict[str, Value]]:
-    axes = {
-        name: list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-        for name, values in grid.items()
-    }
-    if empty := [name for name, values in axes.items() if not values]:
-        raise InputError(f"{empty[0]} has no values: give at least one.")
+    axes = {}
+    for name, values in grid.items():
+        several = isinstance(values, Iterable) and not isinstance(values, str)
+        axes[name] = list(values) if several else [values]
+        if not axes[name]:
+            raise InputError(f"{name} has no values: give at least one.")
     return [
         checked(notebook, dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())
     ]
@@ -124,7 +127,8 @@ def _folder_name(notebook: NotebookNode, point: dict[str, Value]) -> str:
     inputs = [digest for digest in digests if digest is not None]
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     digest = hashlib.sha256(json.dumps([values, inputs, code, __version__]).encode()).hexdigest()
-    return f"{re.sub(r'[^A-Za-z0-9_.,=+-]', '_', changed)[:80] or 'defaults'}-{digest[:8]}"
+    readable = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", changed)[:80] or "defaults"
+    return f"{readable}-{digest[:8]}"
 
 
 def _row(executed: Path, point: dict[str, Value], failure: str | None) -> dict[str, Any]:
@@ -136,4 +140,6 @@ def _row(executed: Path, point: dict[str, Value], failure: str | None) -> dict[s
             failure = f"{executed} is damaged: delete it, and the point will run again."
     row = {"folder": executed.parent.name, "status": "failed" if failure else "done", **point}
     taken = {*row, "failure"}
-    return row | {f"recorded_{k}" if k in taken else k: v for k, v in numbers.items()} | {"failure": failure}
+    for name, value in numbers.items():
+        row[f"recorded_{name}" if name in taken else name] = value
+    return row | {"failure": failure}

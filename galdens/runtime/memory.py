@@ -9,6 +9,7 @@ from galdens.errors import InputError
 
 # Peak bytes a pixel: what the run holds throughout, and what each task in flight adds.
 _BYTES = {"augment": (70, 50), "posterior": (110, 45), "sparse": (40, 60), "wiener": (50, 70)}
+_DRAW_BYTES = 4  # a pixel: realisations are float32
 _SURVEY_BYTES = 100  # a pixel, at the peak of binning and checking
 
 
@@ -35,7 +36,8 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
             with suppress(OSError, ValueError):  # "max" is no limit
                 limits.append(int((root / "sys/fs/cgroup" / controllers / folder / name).read_text()))
     return limits
@@ -43,7 +45,8 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
 
 def check_fits_in_memory(size: float, what: str, remedy: str) -> None:
     """Refuse to allocate `size` bytes if the process may not have them."""
-    if size > (have := available_memory()):
+    have = available_memory()
+    if size > have:
         raise InputError(
             f"{what} needs about {size / 1e9:.1f} GB, and {have / 1e9:.1f} GB is all there is: {remedy}."
         )
@@ -64,7 +67,8 @@ def release_freed_memory() -> None:
 def check_memory(method: str, nside: int, *, tasks: int = 1, draws: int = 0) -> None:
     """Refuse a run that cannot fit, with `tasks` tasks side by side and `draws` maps in its result."""
     held, per_task = _BYTES[method]
-    need, have = 12 * nside**2 * (held + per_task * tasks + 4 * draws), available_memory()
+    need = 12 * nside**2 * (held + per_task * tasks + _DRAW_BYTES * draws)
+    have = available_memory()
     if need > have:
         raise InputError(
             f"the method {method!r} needs about {need / 1e9:.1f} GB at nside {nside}, and "

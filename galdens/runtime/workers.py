@@ -25,10 +25,14 @@ def count_workers(workers: int | None) -> int:
     """The cores to use: by default, all that this process may."""
     if workers is not None:
         return check_integer("workers", workers, 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class _Task(threading.local):
+    """What the calling thread's task may use, and the signal that its run has ended."""
+
     threads = 1
     stop: threading.Event | None = None
 
@@ -74,7 +78,8 @@ _serial_blas = _SerialBlas()
 @contextmanager
 def cores(workers: int | None) -> Iterator[None]:
     """Let the transforms of the calling thread use `workers` cores."""
-    before, _task.threads = _task.threads, count_workers(workers)
+    before = _task.threads
+    _task.threads = count_workers(workers)
     try:
         with _serial_blas:
             yield
@@ -99,7 +104,9 @@ class Pool:
             raise InputError(f"executor is {executor!r}: give a concurrent.futures.Executor.")
         self.workers = count_workers(workers)
         self.side_by_side = min(tasks, self.workers) if executor is None else tasks
-        self._threads = 1 if executor and workers is None else max(1, self.workers // self.side_by_side)
+        self._threads = max(1, self.workers // self.side_by_side)
+        if executor is not None and workers is None:
+            self._threads = 1  # this machine's cores say nothing of the executor's
         self._stop = threading.Event()
         self._own = ThreadPoolExecutor(self.side_by_side, initializer=self._join_run)
         self._executor = executor or self._own
