@@ -57,6 +57,12 @@ ONE_TRACER = [
     ("index z dndz", INDEX, Z, NEAR),
     ("", INDEX + 1, Z, NEAR),
     ("0 1", Z, NEAR),
+    ("z dN/dz sigma(dN/dz)", Z, NEAR, FAR),
+    ("z_bin z dndz", INDEX, Z, NEAR),
+    ("", Z, NEAR, INDEX),
+    ("lo n", LOW, NEAR),
+    ("z bin1 bin1_lo bin1_hi", Z, NEAR, 0.9 * NEAR, 1.1 * NEAR),
+    ("z comoving_distance nz", Z, 3000 * Z, NEAR),
     ("z dndz dndz_err", Z, NEAR, FAR),
     ("z e_nz nz bias", Z, FAR, NEAR, 1 + 9 * Z),
     ("", Z, NEAR, np.sqrt(NEAR)),
@@ -71,7 +77,7 @@ def test_one_distribution_is_found_and_never_taken_for_several(text, refused, ta
 
 
 @pytest.mark.parametrize(
-    "header", ["", "z red blue", "z BIN1 BIN2", "z 0<z<0.5 0.5<z<1", "z low_z high_z", "z 0 1"]
+    "header", ["", "z red blue", "z BIN1 BIN2", "z 0<z<0.5 0.5<z<1", "z low_z high_z", "z 0 1", "z nz nz2"]
 )
 def test_two_tracers(text, refused, header):
     assert_read(text(header, Z, NEAR, FAR), NEAR, FAR)
@@ -131,6 +137,8 @@ def test_a_file_with_lenses_and_sources_asks_which(tmp_path, refused):
         ("'nbar'.*comoving", 1, ("z nbar", Z, NEAR)),
         ("comoving", 2, ("zmid zlow zhigh n(z) Nbin Vol_bin", Z, LOW, HIGH, FAR, NEAR, 1e9 * Z**2)),
         ("'counts', 'dndz'", 2, ("z counts dndz", Z, 99 * NEAR, NEAR)),
+        ("no column of redshifts", 1, ("1+z dndz", 1 + Z, NEAR)),
+        ("'col4'", 3, ("", Z, NEAR, FAR, NEAR + FAR)),
         ("'total'", 3, ("z total a b", Z, NEAR + FAR, NEAR, FAR)),
         ("line 4 .*1.374 .*thousands", 1, ("z N", Z[:5], [12, 987, 1.374, 2.1, 640])),
         ("line 5 .*'dndz'", 1, ("z dndz", Z, np.where(INDEX == 3, np.nan, NEAR))),

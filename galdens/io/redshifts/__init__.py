@@ -19,6 +19,7 @@ from galdens.io.tables import is_table
 # Up to this share of its area may be negative, or lie below z = 0.
 _NOISY_SHARE = 0.05
 _HIGH_END = 0.1  # of the peak: a histogram that ends lower loses next to nothing with its last half bin
+_COUNTED_ROWS = 8  # a column that counts so many rows is an index, under any name
 _EVEN = 0.1  # bins whose widths differ by less than this share are taken as even, and rounded in print
 
 
@@ -90,11 +91,13 @@ def _without_index(columns: list[Column]) -> list[Column]:
     """The columns but for those that number the rows, as pandas and databases add them."""
 
     def is_index(column: Column) -> bool:
-        whole = bool((column.values % 1 == 0).all() and (np.diff(column.values) > 0).all())
+        values = column.values
         if names.is_index(column.name):
-            return whole
-        counts_rows = whole and bool((np.diff(column.values) == 1).all())
-        return counts_rows and column is columns[0] and not names.place_in_bin(column.name)
+            return bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
+        if values[0] not in (0, 1) or not (np.diff(values) == 1).all():
+            return False
+        # A few rows may count 0, 1, 2 by chance, as z or as dN/dz.
+        return len(values) >= _COUNTED_ROWS or (column is columns[0] and not names.place_in_bin(column.name))
 
     kept = [column for column in columns if not is_index(column)]
     if len(kept) < 2:
@@ -107,7 +110,9 @@ def _distributions_among(columns: list[Column], tracers: int, label: str) -> lis
     """The columns of dN/dz, if there is one for each tracer and no doubt about them."""
     found: list[Column] = []
     for column in columns:
-        if not names.is_auxiliary(column.name) and not (found and _is_derived(column, found[-1])):
+        if names.is_auxiliary(column.name) or (found and _is_derived(column, found[-1])):
+            continue
+        if not any(names.is_interval_of(column.name, other.name) for other in columns):
             found.append(column)
     listed = listing([column.name for column in found])
     choose = "name each tracer's column with --redshifts-column"
@@ -128,15 +133,28 @@ def _distributions_among(columns: list[Column], tracers: int, label: str) -> lis
         raise InputError(f"{label} has {amount} for {_tracers(tracers)}: {remedy}.")
     if len(found) > tracers:
         raise InputError(f"{label} has the distributions {listed}, for {_tracers(tracers)}: {choose}.")
-    if len({column.name for column in found}) > 1:
-        for column in found:
-            if names.is_the_distribution(column.name) or re.search("(?i)total|(^|_)(all|sum)$", column.name):
-                raise InputError(f"{label} has {listed}, and {column.name!r} may be the whole's: {choose}.")
+    for column in found:
+        if tracers > 1 and _may_be_the_whole(column, found):
+            raise InputError(
+                f"{label} has {listed}, and {column.name!r} may hold all the galaxies: {choose}."
+            )
     return _in_order(found)
 
 
 def _tracers(count: int) -> str:
     return "one tracer" if count == 1 else f"{count} tracers"
+
+
+def _may_be_the_whole(column: Column, distributions: list[Column]) -> bool:
+    """Whether one of several distributions is named as a whole sample's would be, or is the others' sum."""
+    others = [each for each in distributions if each is not column]
+    if len(others) > 1 and np.allclose(column.values, sum(each.values for each in others), 1e-3, 0):
+        return True
+    titles = {each.name for each in others}
+    first_of_a_series = column.name in titles or (
+        f"{column.name}2" in titles and f"{column.name}1" not in titles
+    )
+    return names.is_total(column.name) or (names.is_the_distribution(column.name) and not first_of_a_series)
 
 
 def _is_derived(column: Column, before: Column) -> bool:

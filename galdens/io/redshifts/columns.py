@@ -1,6 +1,5 @@
 """The columns of numbers in an n(z) table, as the table reader finds them in a file of any format."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from galdens.errors import InputError, warn
 from galdens.io.names import listing
 from galdens.io.redshifts.names import place_in_bin
 from galdens.io.tables import open_table
+from galdens.io.tables.angles import parse_angle
 from galdens.io.tables.table import Table, from_columns
 
 
@@ -73,9 +73,15 @@ def _named_redshifts(names: Sequence[str]) -> list[int]:
 
 def _any_header(names: Sequence[str]) -> list[int]:
     words = [name for name in names if name]
-    if len(words) >= 2 and all(re.match(r"[^\W\d]", word) for word in words) and names[0] != "col1":
+    if len(words) >= 2 and all(map(_is_word, words)) and names[0] != "col1":
         return [0, 1]
     return []
+
+
+def _is_word(text: str) -> bool:
+    """Whether a field is a name. "N" is one, though the table reader also takes it for a blank."""
+    angle = parse_angle(text)
+    return any(letter.isalpha() for letter in text) and (angle is None or np.isnan(angle.value))
 
 
 def _no_header(names: Sequence[str]) -> list[int]:

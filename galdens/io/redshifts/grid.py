@@ -1,5 +1,6 @@
 """The redshifts of an n(z) table: which columns hold them, and the centre and width of each bin."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -77,13 +78,8 @@ def _first_column(columns: Sequence[Column]) -> Column:
 
 
 def _is_other_axis(name: str) -> bool:
-    """Whether the first column is a function of z, and not z."""
-    return plain(name).startswith(("log", "ln", "1z", "scale", "mag")) or plain(name) in (
-        "a",
-        "r",
-        "l",
-        "ell",
-    )
+    """Whether the first column is a function of z or another quantity, such as log z, 1 + z or ℓ."""
+    return "+" in name or bool(re.fullmatch("(log|ln|scale|mag).*|a|r|l|ell", plain(name)))
 
 
 def _with_unnamed_edges(places: dict[str, Column], columns: Sequence[Column]) -> dict[str, Column]:

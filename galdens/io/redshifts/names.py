@@ -8,19 +8,21 @@ from galdens.io.names import plain
 _VELOCITY = "cz|v|vel|velocity"
 _REDSHIFT = f"(photo|spec|true)?(z|redshifts?|{_VELOCITY})(phot|photo|spec|true|obs|cmb|hel|helio|p|s)?"
 _PLACES = {
-    "low": "l|lo|low|lower|min|left|start|from",
-    "high": "h|u|hi|high|up|upp|upper|max|right|end|stop|to",
+    "low": "l|lo|low|lower|min|left|start|begin|from|inf",
+    "high": "h|u|hi|high|up|upp|upper|max|right|end|stop|to|sup",
     "centre": "c|m|mid|middle|midpoint|cen|cent|ctr|cent(er|re)|mean|med|median|eff|grid|val|value|arr",
 }
+_BARE_EDGES = dict.fromkeys(("lo", "low", "lower", "left", "min"), "low")
+_BARE_EDGES |= dict.fromkeys(("hi", "high", "upper", "right", "max"), "high")
 _DENSITY = "dndz|dndcz|dndv|dndzdomega|pdf|pz|pofz|density"
 _COUNTS = "counts?|ngals?|nobj|nbin|num|number|hist|histogram|galaxies|freq|frequency"
 _EITHER = "n|nz|nofz"
 
 # These are matched against each word of a name.
 _ERROR_WORD = r"e|.*err(or)?s?\d*|err.*|sig(ma)?.*|std.*|sd|rms|unc.*|var(iance)?|cov.*"
-_VOLUME_WORD = r".*vol(ume)?|nbar|comoving"
-_OTHER_WORD = r"w?fkp|cdf|cum.*|bias|bz|chi|dist|distance|dz|width|area|ra|dec"
-_INDEX = r"|index|idx|row|rowid|unnamed0|indexlevel0|id|i|bin|ibin"
+_VOLUME_WORD = r".*vol(ume)?|nbar"
+_OTHER_WORD = r"w?fkp|cdf|cum.*|bias|bz|chi|comoving|distance|dz|width|area|ra|dec"
+_INDEX = r"|index|idx|row|rowid|unnamed\d+|indexlevel0|id|i|bin|ibin"
 
 
 def place_in_bin(name: str) -> str | None:
@@ -33,6 +35,8 @@ def place_in_bin(name: str) -> str | None:
             return place
         if re.fullmatch(f"(bin|edge)+{word}{filler}|{word}(bin|edge)+s?", spelling):
             return place
+    if spelling in _BARE_EDGES:
+        return _BARE_EDGES[spelling]
     if re.fullmatch(f"({_REDSHIFT})?(bin)?edges?", spelling):
         return "edge"
     if re.fullmatch(f"{_REDSHIFT}(bins?)?", spelling):
@@ -71,11 +75,20 @@ def is_volume(name: str) -> bool:
 
 
 def is_auxiliary(name: str) -> bool:
-    """Whether a column is known to be no distribution: an error, an interval's end, a bias and so on."""
-    ends = f"({_DENSITY}|{_COUNTS}|{_EITHER})(lo|low|lower|min|hi|high|up|upper|max|[pq]?(16|84))"
-    if re.fullmatch(ends, _spelling(name)):
-        return True
+    """Whether a column is known to be no distribution: an error, a bias, a distance and so on."""
     return _has_word(name, f"{_ERROR_WORD}|{_VOLUME_WORD}|{_OTHER_WORD}")
+
+
+def is_interval_of(name: str, other: str) -> bool:
+    """Whether a column is an end of another's interval, or its error: bin1_lo or dbin1, beside bin1."""
+    stem = re.escape(plain(other))
+    ends = "lo|low|lower|min|hi|high|up|upper|max|[pq](16|84)"
+    return bool(stem and re.fullmatch(f"{stem}({ends})|(d|delta){stem}", plain(name)))
+
+
+def is_total(name: str) -> bool:
+    """Whether a distribution is said to be that of all the tracers together."""
+    return _has_word(name, "tot|total|all|sum|combined")
 
 
 def _spelling(name: str) -> str:
@@ -85,4 +98,5 @@ def _spelling(name: str) -> str:
 
 
 def _has_word(name: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in re.findall(r"[a-z]+\d*", name.lower()))
+    text = re.sub(r"dn[\W_]+d", "dnd", name.lower())  # dN/dz is one word
+    return any(re.fullmatch(pattern, word) for word in re.findall(r"[a-z]+\d*", text))
