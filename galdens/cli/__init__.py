@@ -15,12 +15,25 @@ from galdens.errors import InputError
 __all__ = ["main"]
 
 
+class _Once(argparse.Action):
+    """Stores an option's value, and refuses another, which would silently replace it."""
+
+    given = False
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if self.given and values != getattr(namespace, self.dest):
+            parser.error(f"{option_string} is given more than once, and takes only one value: keep one")
+        self.given = True
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
     """Reports a wrong command line as it does any other bad input. Options must be spelt in full."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**{"allow_abbrev": False, **settings})
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value, not an option
+        self._negative_number_matcher = re.compile(r"(?i)-(\.?\d|inf)")  # -1e-3 and -inf are not options
+        self.register("action", None, _Once)
 
     def format_help(self) -> str:
         epilog: Any = self.epilog

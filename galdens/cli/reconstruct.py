@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from galdens.cli.inputs import add_input_options, input_files, read_input
+from galdens.cli.inputs import add_input_options, add_one_shell_option, input_files, read_input
 from galdens.cli.keywords import describe_keywords
 from galdens.cli.outputs import check_distinct, check_figure, draw, say
 from galdens.cli.results import add_result_options, check_outputs, write_outputs
@@ -27,12 +27,14 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add `reconstruct` and `inspect`."""
     summary = "turn a count map or a catalogue into a density map"
     parser = add_command(subparsers, "reconstruct", summary, _reconstruct, _reconstruct_epilog)
+    add_one_shell_option(parser)
     text = "default: augment, the paper's method; with --dipole or --sacc, posterior"
     add_run_options(parser).add_argument("--method", choices=METHOD_NAMES, help=text)
     add_result_options(parser)
 
     summary = "say how an input is understood, and draw it"
     parser = add_command(subparsers, "inspect", summary, _inspect, _INSPECT_EXAMPLE)
+    add_one_shell_option(parser)
     output = parser.add_argument_group("output")
     add = output.add_mutually_exclusive_group().add_argument
     add(
@@ -52,9 +54,13 @@ def add_command(
     summary: str,
     run: Callable[[argparse.Namespace], int | None],
     epilog: Any = None,
-    **settings: Any,
+    *,
+    several: bool = False,
 ) -> argparse.ArgumentParser:
-    """Add a command that reads surveys. An `epilog` that is a function is called only for --help."""
+    """Add a command that reads surveys: one of all its inputs or, if `several`, one of each.
+
+    An `epilog` that is a function is called only for --help.
+    """
     parser = subparsers.add_parser(
         name,
         help=summary,
@@ -62,10 +68,9 @@ def add_command(
         description=f"{summary[0].upper()}{summary[1:]}.",
         epilog=epilog,
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        **settings,
     )
     parser.set_defaults(run=run)
-    add_input_options(parser)
+    add_input_options(parser, several=several)
     return parser
 
 
@@ -100,13 +105,14 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
 
 def _check_size(arguments: argparse.Namespace) -> None:
     """Refuse a run that cannot fit before its input is read. The reader explains any other fault."""
-    from galdens.io.pixels import MAX_NSIDE
-    from galdens.io.read.sources import stated_nside
+    from galdens.io.read.sources import nside_in_header
     from galdens.runtime.memory import check_memory
+    from galdens.sphere.pixels import MAX_NSIDE
 
-    if (nside := arguments.nside) is None:
+    nside = arguments.nside
+    if nside is None:
         with suppress(InputError):
-            nside = stated_nside(arguments.input[0], arguments.hdu)
+            nside = nside_in_header(arguments.input[0], arguments.hdu)
     if nside is not None and 0 < nside <= MAX_NSIDE:
         check_memory(arguments.method, nside)
 

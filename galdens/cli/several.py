@@ -2,7 +2,7 @@
 
 import argparse
 
-from galdens.cli.inputs import input_files, reader_options
+from galdens.cli.inputs import count_samples, input_files, read_samples, reader_options
 from galdens.cli.keywords import describe_keywords
 from galdens.cli.outputs import check_distinct, say
 from galdens.cli.reconstruct import METHOD_NAMES, add_command
@@ -20,12 +20,8 @@ _MANY_EXAMPLE = """example:
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add `joint` and `many`."""
-    summary = "sample several samples of one sky together"
-    parser = add_command(subparsers, "joint", summary, _joint, _joint_epilog, conflict_handler="resolve")
-    add = parser.add_argument_group("the samples, which must share no galaxy").add_argument
-    add("--mask", nargs="+", action="extend", metavar="FILE", help="one mask for all, or one for each INPUT")
-    text = "cut one catalogue at these edges of its column of redshifts"
-    add("--shells", nargs="+", metavar=("COLUMN", "EDGE"), help=text)
+    summary = "infer several tracers of one sky together; they must share no galaxy"
+    parser = add_command(subparsers, "joint", summary, _joint, _joint_epilog, several=True)
     add_run_options(parser)
     add_result_options(parser)
 
@@ -46,36 +42,18 @@ def _joint_epilog() -> str:
 
 
 def _joint(arguments: argparse.Namespace) -> None:
-    masks, arguments.mask = arguments.mask or [None], None
-    column, *texts = arguments.shells or [None]
-    try:
-        edges = [float(text) for text in texts]
-    except ValueError:
-        raise InputError(
-            f"--shells has the edges {' '.join(texts)}: give the column, and then numbers."
-        ) from None
-    count = len(arguments.input) if column is None else len(edges) - 1
+    count = count_samples(arguments)
     if count < 2:
         raise InputError(
-            "joint needs several samples: give two inputs or more, or --shells with three edges or more."
+            "joint needs several tracers: give two inputs or more, or --shells with three edges or more."
         )
-    if len(masks) not in (1, 1 if column else count):
-        raise InputError(f"--mask names {len(masks)} files: give one, or one for each input.")
-    files = [*input_files(arguments), *(("mask", mask) for mask in masks if mask)]
-    redshifts = check_outputs(arguments, files, count)
+    redshifts = check_outputs(arguments, input_files(arguments), count)
 
-    from galdens import read_shells, read_survey, sample_joint
+    from galdens import sample_joint
 
-    keywords, options = run_keywords(arguments, sample_joint, "joint"), reader_options(arguments)
+    keywords = run_keywords(arguments, sample_joint, "joint")
     with running(arguments, "joint") as services:
-        if column is None:
-            pairs = zip(arguments.input, masks * (count // len(masks)), strict=True)
-            surveys = [read_survey(path, **options | {"mask": mask}) for path, mask in pairs]
-        else:
-            surveys = read_shells(arguments.input, column, edges, **options | {"mask": masks[0]})
-        for i, survey in enumerate(surveys):
-            say("\n".join([f"Sample {i}:", *survey.notes]))
-        result = sample_joint(surveys, **keywords, **services)
+        result = sample_joint(read_samples(arguments), **keywords, **services)
     write_outputs(arguments, result, redshifts)
 
 

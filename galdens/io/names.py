@@ -28,6 +28,11 @@ def listing(names: Sequence[str], most: int = 12) -> str:
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def has_column(wanted: str, names: Sequence[str]) -> bool:
+    """Whether a column has this name, but for case and punctuation."""
+    return any(plain(name) == plain(str(wanted)) for name in names)
+
+
 def column_index(wanted: str, names: Sequence[str], label: str) -> int:
     """The position of a column that the user names, exactly or but for case and punctuation."""
     for spelling in (str.strip, plain):

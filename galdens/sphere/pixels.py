@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from galdens.errors import check_integer
 from galdens.survey import blanks_as_nan, nside_of
 
+MAX_NSIDE = 8192  # the finest resolution at which a full map is read or held
 CHUNK = 2**19  # pixels, points or rows handled at a time
 _FINE = 2**12  # a point in a pixel is placed to within this fraction of its side
 
@@ -31,7 +32,7 @@ def blocks(size: int, step: int = CHUNK) -> Iterator[NDArray[np.int64]]:
 
 def angles(nside: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The colatitude and the longitude of each RING pixel, in radians."""
-    nside = check_integer("nside", nside, 1, 8192)
+    nside = check_integer("nside", nside, 1, MAX_NSIDE)
     theta, phi = grid(nside).pix2ang(np.arange(12 * nside**2)).T
     return theta, phi
 

@@ -94,7 +94,8 @@ def test_ctrl_c_and_resuming(run, tmp_path, monkeypatch):
         patch.setattr(CheckpointFile, "save", save_and_stop)
         assert run(f"{QUICK} --seed 1 --checkpoint state")[0] == 130
     assert {path.name for path in tmp_path.iterdir()} == {"in.fits", "state"}
-    assert run(f"{QUICK} --seed 1 --checkpoint state")[0] == run(f"{QUICK} --seed 1 -o whole.fits")[0] == 0
+    assert run(f"{QUICK} --seed 1 --checkpoint state")[0] == 0
+    assert run(f"{QUICK.replace('out.fits', 'whole.fits')} --seed 1")[0] == 0
     assert_allclose(hp.read_map("out.fits"), hp.read_map("whole.fits"), atol=1e-6)
 
 
@@ -114,7 +115,7 @@ def test_a_dask_scheduler(run):
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
         assert run(f"{QUICK} --seed 1 --scheduler", cluster.scheduler_address)[0] == 0
         assert cluster.scheduler.n_tasks > 0
-    assert run(f"{QUICK} --seed 1 -o local.fits")[0] == 0
+    assert run(f"{QUICK.replace('out.fits', 'local.fits')} --seed 1")[0] == 0
     assert_allclose(hp.read_map("out.fits"), hp.read_map("local.fits"), atol=1e-6)
 
 
@@ -152,7 +153,7 @@ def test_every_keyword_of_the_reader_has_a_flag_and_help_lists_those_of_the_meth
     with pytest.raises(SystemExit):
         run("reconstruct --help")
     text = capsys.readouterr().out
-    for name in set(inspect.signature(galdens.read_survey).parameters) - {"path", "templates"}:
+    for name in set(inspect.signature(galdens.read_survey).parameters) - {"source", "path", "templates"}:
         assert f"--{name.replace('_', '-')} " in text
     assert "imputations=10" in text and "galdens reconstruct counts.fits" in text
 

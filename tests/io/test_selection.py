@@ -1,5 +1,7 @@
 """Weights, randoms, shells and templates."""
 
+from contextlib import nullcontext
+
 import healpy as hp
 import numpy as np
 import pandas as pd
@@ -110,7 +112,10 @@ def test_weights_that_are_unused_or_unusable(refused):
 def test_shells(cut):
     depth = np.random.default_rng(3).random(len(RANDOMS))
     randoms, edges = RANDOMS.assign(z=depth) if cut else RANDOMS, [0.1, 0.5, 0.9]
-    shells = read_shells(GALAXIES.assign(W=WEIGHT), edges=edges, nside=NSIDE, weights="W", randoms=randoms)
+    with nullcontext() if cut else pytest.warns(DataWarning, match="randoms are not cut on 'Z'"):
+        shells = read_shells(
+            GALAXIES.assign(W=WEIGHT), edges=edges, nside=NSIDE, weights="W", randoms=randoms
+        )
     for survey, low, high in zip(shells, edges[:-1], edges[1:], strict=True):
         inside, seen = (low <= Z) & (high > Z), survey.observed
         area = binned(

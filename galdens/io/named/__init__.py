@@ -11,14 +11,13 @@ from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.frames import rotate_vectors, to_angles
 from galdens.io.named import xsc
 from galdens.io.named.downloads import data_folder, fetch
-from galdens.io.pixels import MAX_NSIDE
-from galdens.io.read.binning import bin_map
-from galdens.io.read.maps import COUNTS, MASK
+from galdens.io.read.count_maps import bin_map
 from galdens.io.read.masks import read_mask
-from galdens.io.read.reader import with_notes
+from galdens.io.read.notes import with_notes
+from galdens.io.read.roles import COUNTS, MASK
 from galdens.io.read.sources import open_map
 from galdens.sphere.masks import Footprint
-from galdens.sphere.pixels import grid
+from galdens.sphere.pixels import MAX_NSIDE, grid
 from galdens.survey import Survey
 
 __all__ = ["dust_map", "is_available", "load_survey"]
@@ -103,9 +102,9 @@ def _load_map(name: str, nside: int, masked: bool = True) -> Survey:
             f"set --nside to a power of two up to {finest}."
         )
     masked = check_flag("masked", masked) and bool(masks)
-    mask = read_mask(fetch(masks[0]), replace(MASK, frame="galactic"), finest) if masked else None
+    used = (read_mask(fetch(masks[0]), replace(MASK, frame="galactic"), finest),) if masked else ()
     role = replace(COUNTS, frame=frame, ordering="nested" if name == "catwise" else None)
-    binned = bin_map(open_map(fetch(counts), role), Footprint(frame, mask), nside)
+    binned = bin_map(open_map(fetch(counts), role), Footprint(frame, used), nside)
     templates = {"ecliptic_latitude": _ecliptic_latitude(nside)} if name == "catwise" else {}
     survey = Survey(binned.counts, binned.completeness, frame, name=title, templates=templates)
     return with_notes(survey, notes, binned.hidden.sum())

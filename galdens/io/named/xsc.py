@@ -16,8 +16,9 @@ from galdens.frames import rotate_directions, rotate_vectors, to_vectors
 from galdens.io.atomic import atomic_path
 from galdens.io.files import corrupt, existing_file, open_bytes
 from galdens.io.named.downloads import data_folder, fetch, progress
-from galdens.io.read.maps import MASK, MapStream
-from galdens.io.read.reader import with_notes
+from galdens.io.read.maps import MapStream
+from galdens.io.read.notes import with_notes
+from galdens.io.read.roles import MASK
 from galdens.io.read.sources import open_map
 from galdens.runtime.memory import check_survey_fits
 from galdens.sphere.masks import Footprint, Mask
@@ -90,7 +91,7 @@ def load_xsc(nside: int, files: Sequence[str | os.PathLike[str]] | None = None, 
     if (rows := int(selection["rows"])) != _ROWS:
         warn(f"the XSC files hold {rows:,} sources, not {_ROWS:,}: check that they are whole.")
 
-    footprint = Footprint("galactic", Mask(extinction <= cuts.max_extinction, "galactic"))
+    footprint = Footprint("galactic", (Mask(extinction <= cuts.max_extinction, "galactic"),))
     counts = np.bincount(parents(selection["pixels"], fine, nside), minlength=12 * nside**2)
     survey = Survey(counts, footprint.completeness(nside, whole_pixels=False), "galactic", name="2MASS XSC")
     bright, faint = cuts.magnitude_range

@@ -1,14 +1,21 @@
-"""From the files that a user has to a `Survey`."""
+"""From the files that a user has to a `Survey`.
 
-import inspect
+A reading goes through these modules in order:
+
+1. `options` checks the keywords.
+2. `sources` opens each file in its role (`roles`), and tells by its content whether it is a catalogue
+   (`catalogues`, `positions`, `equinox`), a map (`maps`, `map_tables`, `map_headers`) or a MOC or
+   a HealSparse map (`coverage`). `inputs` brings them and the `masks` into one frame.
+3. `reader` bins the galaxies and the randoms (`count_maps`, or `rows` with its `cuts` and `row_weights`),
+   and then calls `trimming`, `templates`, `checks` and `notes`.
+"""
+
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
 from galdens.errors import InputError
-from galdens.io.read.binning import Shells
+from galdens.io.read.cuts import shells_from
+from galdens.io.read.options import Keywords
 from galdens.io.read.reader import Reader
 from galdens.survey import Survey
 
@@ -16,50 +23,62 @@ __all__ = ["read_shells", "read_survey"]
 
 
 def read_survey(
-    path: Any,
+    source: Any = None,
     mask: Any = None,
     nside: int | None = None,
     frame: str | None = None,
-    mask_frame: str | None = None,
+    mask_frame: str | Sequence[str | None] | None = None,
     *,
-    weights: str | None = None,
+    weights: str | Sequence[str] | None = None,
+    where: Mapping[str, Sequence[float | None]] | None = None,
     randoms: Any = None,
     templates: Mapping[str, Any] | None = None,
+    trim: bool = False,
     latitude_cut: float | None = None,
-    invert_mask: bool = False,
+    invert_mask: bool | Sequence[bool] = False,
     already_masked: bool = False,
     column: str | None = None,
     columns: Sequence[str] | None = None,
     unit: str | None = None,
     ordering: str | None = None,
     hdu: int | str | None = None,
-    mask_column: str | None = None,
-    mask_ordering: str | None = None,
-    mask_hdu: int | str | None = None,
-    mask_nside: int | None = None,
+    mask_column: str | Sequence[str | None] | None = None,
+    mask_ordering: str | Sequence[str | None] | None = None,
+    mask_hdu: int | str | Sequence[int | str | None] | None = None,
+    mask_nside: int | Sequence[int | None] | None = None,
+    randoms_hdu: int | str | None = None,
     template_frame: str | None = None,
     template_ordering: str | None = None,
+    path: Any = None,
 ) -> Survey:
-    """Read a count map or a catalogue, and what it was selected by. `docs/inputs.md` has the rules.
+    """Read a count map or a catalogue, and its selection function. `docs/inputs.md` has the rules.
 
     Damaged or ambiguous input raises `InputError`, and suspect input a `DataWarning`. The survey's `notes`
     say what was understood.
 
     Parameters
     ----------
-    path : path, table, list of those, or (npix,) array
+    source : path, table, list of those, or (npix,) array
         A HEALPix count map or a catalogue: a file, a folder of Parquet parts, an astropy table or a pandas
-        frame. Several are summed.
-    mask : path or (npix,) array, optional
+        frame. Several are summed. `path` is another name for it.
+    mask : path, (npix,) array, or list of those, optional
         A HEALPix or HealSparse map of completeness (0 masked, 1 observed), a MOC, or a list of pixels.
+        Several intersect. `invert_mask` and each keyword that starts with ``mask_`` may then be a list,
+        with an entry for each mask.
     nside : int, optional
         The survey's resolution. A catalogue needs it. A count map defaults to its own, and can be lowered.
-    weights : str, optional
-        The column that corrects the selection. The completeness is divided by each pixel's mean weight.
-    randoms : as `path`, optional
-        Random points that fill the footprint, or a map of their number. They give each pixel's area.
+    weights : str or list of str, optional
+        The columns that correct the selection, which multiply. The completeness is divided by each pixel's
+        mean weight, and their scatter goes into `Survey.completeness_error`.
+    where : dict, optional
+        Cuts on the rows, as ``{"MAG": (17, 21)}``. Each keeps low ≤ value < high, and None is an open end.
+    randoms : as `source`, optional
+        Random points that fill the footprint, or a map of their number. They give each pixel's area, and
+        are cut as the galaxies are.
     templates : dict of paths or arrays, optional
-        Named maps of possible contamination. Each is averaged over the survey's pixels.
+        Named maps of imaging systematics. Each is averaged over the observed part of each pixel.
+    trim : bool
+        Mask the regions that the counts show to be unobserved. The notes say how much was cut.
 
     Notes
     -----
@@ -69,24 +88,48 @@ def read_survey(
     Examples
     --------
     >>> from astropy.table import Table
-    >>> read_survey(Table({"ra": [10.0, 11.0, 200.0], "dec": [5.0, 6.0, -40.0]}), nside=1).counts.max().item()
+    >>> table = Table({"ra": [10.0, 11.0, 200.0], "dec": [5.0, 6.0, -40.0], "mag": [18.0, 19.0, 22.0]})
+    >>> read_survey(table, nside=1, where={"mag": (17, 21)}).counts.sum().item()
     2
     """
-    return Reader(SimpleNamespace(**locals())).surveys()[0]
+    if source is not None and path is not None:
+        raise InputError("source and path are two names of the input: give one.")
+    keywords = Keywords(
+        mask=mask,
+        nside=nside,
+        frame=frame,
+        mask_frame=mask_frame,
+        weights=weights,
+        where=where,
+        randoms=randoms,
+        templates=templates,
+        trim=trim,
+        latitude_cut=latitude_cut,
+        invert_mask=invert_mask,
+        already_masked=already_masked,
+        column=column,
+        columns=columns,
+        unit=unit,
+        ordering=ordering,
+        hdu=hdu,
+        mask_column=mask_column,
+        mask_ordering=mask_ordering,
+        mask_hdu=mask_hdu,
+        mask_nside=mask_nside,
+        randoms_hdu=randoms_hdu,
+        template_frame=template_frame,
+        template_ordering=template_ordering,
+    )
+    return Reader(keywords.settings(path if source is None else source)).surveys()[0]
 
 
 def read_shells(
     source: Any, redshift: str = "Z", edges: Sequence[float] = (), **options: Any
 ) -> list[Survey]:
-    """Read a catalogue, in one pass, into a survey for each shell edges[i] ≤ redshift < edges[i + 1].
+    """Read a catalogue into a survey for each tomographic bin, edges[i] ≤ redshift < edges[i + 1].
 
-    `options` are those of `read_survey`. Randoms are cut alike if they have the column `redshift`.
+    `options` are those of `read_survey`. Randoms are cut alike if they have the column `redshift`, and
+    otherwise serve every bin, with a warning. Rows with no redshift are counted in a warning.
     """
-    limits = np.asarray(edges)
-    numbers = limits.ndim == 1 and limits.dtype.kind in "iuf"
-    if not (numbers and limits.size > 1 and (np.diff(limits) > 0).all()):
-        raise InputError(f"edges are {edges!r}: give two or more rising redshifts.")
-    arguments = inspect.signature(read_survey).bind(source, **options)
-    arguments.apply_defaults()
-    shells = Shells(str(redshift), limits.astype(float))
-    return Reader(SimpleNamespace(**arguments.arguments), shells).surveys()
+    shells = shells_from(redshift, edges)
+    return Reader(Keywords(**options).settings(source, shells)).surveys()

@@ -13,13 +13,24 @@ from galdens.errors import InputError, warn
 from galdens.frames import rotate_vectors, to_vectors
 from galdens.io.files import quietly
 from galdens.io.names import listing
-from galdens.io.read.positions import Pair, candidates, check_equinox, split_name
+from galdens.io.read.equinox import check_equinox
+from galdens.io.read.positions import Pair, all_pairs, split_name
 from galdens.io.tables.angles import DEGREES, parse_angle, unit_named
-from galdens.io.tables.table import Block, Table, texts
+from galdens.io.tables.table import SAMPLE_ROWS, Block, Table, texts
 
 Rows = tuple[NDArray[np.int64], NDArray[np.float64], list[NDArray[np.float64]]]
-_LIMITS = np.array([[360], [90]]) * (1 + 1e-5)
-_CAUSES = ("the unit may be wrong", "the columns may be swapped, or it is a colatitude")  # of going beyond
+
+# Each of these has an entry for the longitude, and one for the latitude.
+_AXES = ("longitude", "latitude")
+_LIMITS = np.array([[360], [90]]) * (1 + 1e-5)  # degrees, with room for rounding
+_CAUSES_OF_EXCESS = ("the unit may be wrong", "the columns may be swapped, or it is a colatitude")
+
+_MISSING_ANGLE = re.compile(r"-?99+(\.9+)? | -1e\+\d+ | -1.6375e\+30", re.VERBOSE)  # nines, -1e30 or UNSEEN
+_COLATITUDE = re.compile("(?i)theta|co-?_?lat|polar|zenith|[ns]pd")
+_RIVAL_DISTANCE = 0.1  # degrees; B1950 and J2000 differ by several times that
+# A whole number of degrees is a flag if it has this many rows, plus this share of all the whole numbers.
+_LEAST_FLAGGED = 5
+_FLAGGED_SHARE = 0.1
 
 
 class Catalogue:
@@ -27,168 +38,246 @@ class Catalogue:
 
     def __init__(self, table: Table, pair: Pair, unit: str | None) -> None:
         check_equinox(table, pair)
-        self.table, self.pair, self.frame, self.chosen_unit = table, pair, pair.frame, unit
-        self.label, self.names = table.label, [table.names[column] for column in pair.columns]
-        self.units, self.unplaced = ["hour", "deg"] if pair.parts else self._units(unit), 0
-        self.weights: str | None = None  # the column that was used
-        self.left_out = 0  # rows in no shell
-        self._seen: list[set[str]] = [set(), set()]
+        self.table = table
+        self.pair = pair
+        self.frame = pair.frame
+        self.label = table.label
+        self.names = [table.names[column] for column in pair.columns]
+        self.unplaced = 0
+        self._chosen_unit = unit
+        self._units = ["hour", "deg"] if pair.parts else self._units_of_numbers()
+        self._units_met: list[set[str]] = [set(), set()]
 
     @property
     def description(self) -> str:
         """What was understood, once the rows are read."""
-        parts = (f"{name!r} ({', '.join(sorted(self._seen[n]))})" for n, name in enumerate(self.names))
-        used = f", weights {self.weights!r}" * bool(self.weights)
-        used += f", {self.left_out:,} rows in no shell" * bool(self.left_out)
-        return f"catalogue, {self.table.kind}, positions {' and '.join(parts)}{used}"
+        columns = [
+            f"{name!r} ({', '.join(sorted(units))})"
+            for name, units in zip(self.names, self._units_met, strict=True)
+        ]
+        return f"catalogue, {self.table.kind}, positions {' and '.join(columns)}"
 
     def rows(self, frame: str | None, extra: Sequence[int], *, gridded: bool = False) -> Iterator[Rows]:
-        """Of the rows that have a position: their numbers, their vectors in `frame`, and `extra` columns."""
-        low, high, placed, first_unplaced = np.full(2, np.inf), np.full(2, -np.inf), 0, 0
-        negative = 0  # longitudes
-        whole: Counter[tuple[str, float]] = Counter()
+        """Of the rows that have a position: their numbers, their vectors in `frame`, and `extra` columns.
+
+        The positions of a `gridded` table are the centres of pixels, and so may well be whole numbers.
+        """
+        tally = _PositionTally()
         blocks = self.table.blocks([*self.pair.columns, *self.pair.parts, *extra])
         for numbers, degrees, others in self._parsed(blocks, extra):
-            if not (known := ~np.isnan(degrees).any(axis=0)).all():
-                first_unplaced = first_unplaced or int(numbers[~known][0])
-                self.unplaced += int((~known).sum())
-                numbers, degrees, others = numbers[known], degrees[:, known], [each[known] for each in others]
+            placed = ~np.isnan(degrees).any(axis=0)
+            if not placed.all():
+                tally.add_unplaced(numbers[~placed])
+                numbers = numbers[placed]
+                degrees = degrees[:, placed]
+                others = [values[placed] for values in others]
             if numbers.size:
-                low, high = np.minimum(low, degrees.min(axis=1)), np.maximum(high, degrees.max(axis=1))
-                placed, negative = placed + numbers.size, negative + int((degrees[0] < 0).sum())
-                for name, values in zip(self.names, degrees, strict=True):
-                    whole.update((name, value) for value in values[values == np.rint(values)].tolist())
-                yield numbers, rotate_vectors(to_vectors(*degrees), self.frame or frame, frame), others
-        if not placed:
+                tally.add(degrees)
+                yield numbers, self._vectors(degrees, frame), others
+
+        self.unplaced = tally.unplaced
+        if not tally.placed:
             raise InputError(f"{self.label} has no galaxies: no row has a position in {listing(self.names)}.")
-        self._check_unit(low, high)
-        if self.unplaced:
+        self._check_unit(tally.low, tally.high)
+        if tally.unplaced:
             warn(
-                f"{self.unplaced:,} of the {placed + self.unplaced:,} rows of {self.label} have no position "
-                f"(a blank, or a flag such as -99) and were dropped (the first is {self.table.row_word} "
-                f"{first_unplaced})."
+                f"{tally.unplaced:,} of the {tally.placed + tally.unplaced:,} rows of {self.label} have no "
+                "position (a blank, or a flag such as -99) and were dropped (the first is "
+                f"{self.table.row_word} {tally.first_unplaced})."
             )
-        flags = [key for key, rows in whole.most_common(1) if rows >= 5 + 0.1 * whole.total()]
-        if 0 < negative == whole[self.names[0], -99]:  # a valid longitude, but hardly as the only one below 0
-            flags.append((self.names[0], -99))
-        for name, value in [] if gridded else flags[:1]:
+        flag = None if gridded else tally.likely_flag()
+        if flag is not None:
+            axis, value = flag
             warn(
-                f"{whole[name, value]:,} rows of {self.label} have exactly {value:g} as {name!r}: if it "
-                "stands for a missing position, leave it empty."
+                f"{tally.whole_numbers[flag]:,} rows of {self.label} have exactly {value:g} as "
+                f"{self.names[axis]!r}: if it stands for a missing position, leave it empty."
             )
 
-    def sample(self, frame: str | None, rows: int = 200) -> NDArray[np.float64]:
-        """The vectors of the first rows, with NaN for those that have no position."""
+    def sample(self, frame: str | None, rows: int = SAMPLE_ROWS) -> NDArray[np.float64]:
+        """The vectors (rows, 3) of the first rows, with NaN for those that have no position."""
         parsed = self._parsed(self.table.first([*self.pair.columns, *self.pair.parts], rows), ())
-        degrees = np.hstack([np.empty((2, 0)), *(degrees for _, degrees, _ in parsed)])
-        return rotate_vectors(to_vectors(*degrees), self.frame or frame, frame)
+        return self._vectors(np.hstack([np.empty((2, 0)), *(degrees for _, degrees, _ in parsed)]), frame)
 
     def warn_of_rivals(self) -> bool:
         """Warn, and return True, if another pair of columns puts the galaxies elsewhere."""
-        rivals = {pair for kind in candidates(self.table.names) for pair in kind}
-        for pair in sorted(pair for pair in rivals if pair.columns[0] != self.pair.columns[0]):
-            with suppress(InputError):  # such as a pair that is declared B1950
+        for pair in sorted(set(all_pairs(self.table.names))):
+            if pair.columns[0] == self.pair.columns[0]:
+                continue
+            try:
                 with quietly():
                     other = Catalogue(self.table, pair, None)
                     cosine = (self.sample(self.frame) * other.sample(self.frame)).sum(axis=1)
-                if (cosine < math.cos(math.radians(0.1))).mean() > 0.5:
-                    warn(
-                        f"{listing(self.names)} of {self.label} were read as {self.frame} J2000 positions, "
-                        f"but disagree with {listing(other.names)}: choose the position with --columns."
-                    )
-                    return True
+            except InputError:  # such as a pair that is declared B1950
+                continue
+            if (cosine < math.cos(math.radians(_RIVAL_DISTANCE))).mean() > 0.5:
+                warn(
+                    f"{listing(self.names)} of {self.label} were read as {self.frame} J2000 positions, "
+                    f"but disagree with {listing(other.names)}: choose the position with --columns."
+                )
+                return True
         return False
 
-    def _units(self, chosen: str | None) -> list[str]:
+    def _vectors(self, degrees: NDArray[np.float64], frame: str | None) -> NDArray[np.float64]:
+        return rotate_vectors(to_vectors(*degrees), self.frame or frame, frame)
+
+    def _units_of_numbers(self) -> list[str]:
         """The unit of each column's plain numbers; empty where nothing says."""
+        chosen = self._chosen_unit
         units = []
         for name, option in zip(self.names, [chosen, "deg" if chosen == "hour" else chosen], strict=True):
-            unit = unit_named(text := self.table.units.get(name, "").strip() or split_name(name)[1])
-            if unit is None and not option:
+            text = self.table.units.get(name, "").strip() or split_name(name)[1]
+            stated = unit_named(text)
+            if stated is None and not option:
                 raise InputError(f"{self.label} gives {name!r} the unknown unit {text!r}: give --unit.")
-            units.append(option or unit or "")
-            if unit and option and unit != option:
-                warn(f"{self.label} gives {name!r} in {unit}; it is read in {option}, as --unit asks.")
-        return [unit or ("rad" if "rad" in units else "") for unit in units]
+            if stated and option and stated != option:
+                warn(f"{self.label} gives {name!r} in {stated}; it is read in {option}, as --unit asks.")
+            units.append(option or stated or "")
+        if "rad" in units:  # then so is a column that does not say
+            return [unit or "rad" for unit in units]
+        return units
 
     def _parsed(self, blocks: Iterable[Block], extra: Sequence[int]) -> Iterator[Rows]:
         """Row numbers, positions (2, rows) in degrees, with NaN for blanks, and the extra columns."""
+        first_extra = 2 + len(self.pair.parts)
         for numbers, arrays in blocks:
-            if self.table.sizes and len(numbers) == 1 == numbers[0]:  # IDL writes whole columns in one row
-                numbers, arrays = 1 + np.arange(arrays[0].size), [array.ravel() for array in arrays]
+            if self.table.sizes and numbers[:2].tolist() == [1]:  # IDL writes whole columns in one row
+                numbers = 1 + np.arange(arrays[0].size)
+                arrays = [array.ravel() for array in arrays]
             if any(array.size != numbers.size for array in arrays):
                 raise InputError(
                     f"{self.label} has a vector in each row of the columns read ({listing(self.names)}): "
                     "name --columns that have one value a row."
                 )
-            angles, faults = zip(*(self._degrees(arrays[n].ravel(), n) for n in (0, 1)), strict=True)
-            degrees, bad = np.stack(angles), np.stack(faults)
-            # A word beside a null, such as "Total", is a row with no position. Otherwise it is a fault.
-            for axis, row in np.argwhere(bad & (bad | ~np.isnan(degrees))[::-1])[:1]:
-                raise InputError(
-                    f"{self.table.where(numbers[row])} has {str(arrays[axis][row])[:40]!r} as "
-                    f"{self.names[axis]!r}, which is no angle: correct it, or leave it empty."
-                )
-            if parts := self.pair.parts:
-                small = np.nan_to_num([self.table.numbers(arrays[2 + n], parts[n]) for n in range(4)])
-                degrees = np.abs(degrees) + (small[:2] / 60 + small[2:] / 3600) * [[15], [1]]
-                degrees[1] *= [-1 if re.search("[-−S]", sign) else 1 for sign in texts(arrays[6])]
+            degrees = self._position(numbers, arrays[:2])
+            if self.pair.parts:
+                degrees = self._joined(degrees, arrays[2:first_extra])
             self._check_range(numbers, degrees)
-            yield numbers, degrees, [*map(self.table.numbers, arrays[2 + len(parts) :], extra)]
+            others = zip(arrays[first_extra:], extra, strict=True)
+            yield numbers, degrees, [self.table.numbers(values, column) for values, column in others]
+
+    def _position(self, numbers: NDArray[np.int64], arrays: Sequence[NDArray]) -> NDArray[np.float64]:
+        """Two columns in degrees (2, rows)."""
+        degrees = np.empty((2, numbers.size))
+        no_angle = np.empty((2, numbers.size), bool)
+        for axis in (0, 1):
+            degrees[axis], no_angle[axis] = self._degrees(arrays[axis].ravel(), axis)
+        # A word beside a null, such as "Total", is a row with no position. Otherwise it is a fault.
+        null = np.isnan(degrees) & ~no_angle
+        faults = np.argwhere(no_angle & ~null[::-1])
+        if faults.size:
+            axis, row = faults[0]
+            raise InputError(
+                f"{self.table.where(numbers[row])} has {str(arrays[axis][row])[:40]!r} as "
+                f"{self.names[axis]!r}, which is no angle: correct it, or leave it empty."
+            )
+        return degrees
+
+    def _joined(self, degrees: NDArray[np.float64], parts: Sequence[NDArray]) -> NDArray[np.float64]:
+        """Add the columns of minutes and seconds to those of hours and degrees, and apply the sign's."""
+        fractions = [self.table.numbers(parts[n], self.pair.parts[n]) for n in range(4)]
+        minutes, seconds = np.nan_to_num(fractions).reshape(2, 2, -1)
+        degrees = np.abs(degrees) + (minutes / 60 + seconds / 3600) * [[DEGREES["hour"]], [1]]
+        degrees[1] *= [-1 if re.search("[-−S]", sign) else 1 for sign in texts(parts[4])]
+        return degrees
 
     def _degrees(self, values: NDArray, axis: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """One column in degrees, and which of its fields are not angles."""
-        unit, bad = self.units[axis] or "deg", np.zeros(len(values), bool)
         if values.dtype.kind not in "iufOSU":
             raise InputError(f"{self.names[axis]!r} of {self.label} holds no angles: see --columns.")
-        with suppress(ValueError, TypeError):
+        unit = self._units[axis] or "deg"
+        no_angle = np.zeros(len(values), bool)
+        with suppress(ValueError, TypeError):  # unless they are all plain numbers
             degrees = values.astype(float) * DEGREES[unit]
-            self._seen[axis].add(unit)
-            return np.where(np.isinf(degrees), np.nan, degrees), bad
+            self._units_met[axis].add(unit)
+            return np.where(np.isinf(degrees), np.nan, degrees), no_angle
+
         degrees = np.full(len(values), np.nan)
-        for row, angle in enumerate(map(parse_angle, texts(values))):
+        for row, text in enumerate(texts(values)):
+            angle = parse_angle(text)
             if angle is None:
-                bad[row] = True
+                no_angle[row] = True
             elif not math.isnan(angle.value):
                 own = self._sexagesimal_unit(axis) if angle.unit == "sexagesimal" else angle.unit or unit
                 degrees[row] = angle.value * DEGREES[own]
-                self._seen[axis].add(f"sexagesimal {own}" if angle.unit else own)
-        return degrees, bad
+                self._units_met[axis].add(f"sexagesimal {own}" if angle.unit else own)
+        return degrees, no_angle
 
     def _sexagesimal_unit(self, axis: int) -> str:
-        if self.units[axis] in ("deg", "hour"):
-            return self.units[axis]
+        if self._units[axis] in ("deg", "hour"):
+            return self._units[axis]
         if axis == 0 and self.frame is None:
             raise InputError(f"{self.names[0]!r} of {self.label} is sexagesimal: give --unit hour or deg.")
         return "hour" if axis == 0 and self.frame == "equatorial" else "deg"
 
     def _check_range(self, numbers: NDArray[np.int64], degrees: NDArray[np.float64]) -> None:
         """Blank the impossible values that are written with nines, and refuse any other."""
-        for axis, row in np.argwhere(np.abs(degrees) > _LIMITS)[::-1]:
-            written = degrees[axis, row] / DEGREES[self.units[axis] or "deg"]
-            if not re.fullmatch(r"-?99+(\.9+)?|-1e\+\d+|-1.6375e\+30", f"{written:.6g}"):
+        for axis, row in np.argwhere(np.abs(degrees) > _LIMITS)[::-1]:  # a latitude tells more of the cause
+            written = degrees[axis, row] / DEGREES[self._units[axis] or "deg"]
+            if not _MISSING_ANGLE.fullmatch(f"{written:.6g}"):
                 raise InputError(
-                    f"{self.table.where(numbers[row])} has the {'latitude' if axis else 'longitude'} "
-                    f"{degrees[axis, row]:g}°, beyond ±{_LIMITS[axis, 0]:.0f}°: {_CAUSES[axis]} (see "
-                    "--columns and --unit), or it stands for a missing value, which should be left empty."
+                    f"{self.table.where(numbers[row])} has the {_AXES[axis]} {degrees[axis, row]:g}°, beyond "
+                    f"±{_LIMITS[axis, 0]:.0f}°: {_CAUSES_OF_EXCESS[axis]} (see --columns and --unit), or it "
+                    "stands for a missing value, which should be left empty."
                 )
             degrees[axis, row] = np.nan
 
     def _check_unit(self, low: NDArray[np.float64], high: NDArray[np.float64]) -> None:
-        """Refuse to guess latitudes in degrees where the values suggest something else."""
-        about = f"{self.names[1]} {self.table.systems.get(self.names[1], '')}"
-        if low[1] >= 0 and re.search("(?i)theta|co-?_?lat|polar|zenith|[ns]pd", about):
+        """Refuse to guess latitudes in degrees where the ranges (2,) of the values suggest something else."""
+        about_latitude = f"{self.names[1]} {self.table.systems.get(self.names[1], '')}"
+        if low[1] >= 0 and _COLATITUDE.search(about_latitude):
             raise InputError(
                 f"{self.names[1]!r} of {self.label} seems a colatitude: give 90° less it, as 'lat'."
             )
-        if self.chosen_unit:
+        if self._chosen_unit:
             return
-        ask = f"the positions of {self.label} have no unit, and"
-        plain_numbers = not any(self.units) and self._seen == [{"deg"}, {"deg"}]
-        radians = np.pi * np.array([2, 1 if self.frame is None and low[1] >= 0 else 0.5]) + 1e-3
-        if plain_numbers and (np.maximum(-low, high) <= radians).all():
-            raise InputError(f"{ask} they all fit radians: give --unit rad or --unit deg.")
+        guessed = [
+            not unit and met == {"deg"} for unit, met in zip(self._units, self._units_met, strict=True)
+        ]
+        no_unit = f"the positions of {self.label} have no unit, and"
+
+        may_be_colatitude = self.frame is None and low[1] >= 0
+        limits_in_radians = np.array([2 * np.pi, np.pi if may_be_colatitude else np.pi / 2]) + 1e-3
+        if all(guessed) and (np.maximum(-low, high) <= limits_in_radians).all():
+            raise InputError(f"{no_unit} they all fit radians: give --unit rad or --unit deg.")
+
+        # In hours, a wide survey spans nearly all of 24, and a field looks 15 times too narrow.
         width, height = high - low
-        unsure = self._seen[0] == {"deg"} and not self.units[0] and self.frame in ("equatorial", None)
-        if unsure and low[0] >= 0 and high[0] <= 24 and (width > 22 or height > 3 * width):
-            raise InputError(f"{ask} {self.names[0]!r} stays under 24: give --unit hour or --unit deg.")
+        like_hours = low[0] >= 0 and high[0] <= 24 and (width > 22 or height > 3 * width)
+        if guessed[0] and self.frame in ("equatorial", None) and like_hours:
+            raise InputError(f"{no_unit} {self.names[0]!r} stays under 24: give --unit hour or --unit deg.")
+
+
+class _PositionTally:
+    """What the positions of a whole catalogue are like."""
+
+    def __init__(self) -> None:
+        self.low = np.full(2, np.inf)
+        self.high = np.full(2, -np.inf)
+        self.placed = 0
+        self.unplaced = 0
+        self.first_unplaced = 0
+        self.negative_longitudes = 0
+        self.whole_numbers: Counter[tuple[int, float]] = Counter()  # by the axis and the value
+
+    def add(self, degrees: NDArray[np.float64]) -> None:
+        """Take in some positions (2, rows)."""
+        self.low = np.minimum(self.low, degrees.min(axis=1))
+        self.high = np.maximum(self.high, degrees.max(axis=1))
+        self.placed += degrees.shape[1]
+        self.negative_longitudes += int(np.count_nonzero(degrees[0] < 0))
+        for axis, values in enumerate(degrees):
+            self.whole_numbers.update((axis, value) for value in values[values == np.rint(values)].tolist())
+
+    def add_unplaced(self, numbers: NDArray[np.int64]) -> None:
+        """Take in the numbers of some rows that have no position."""
+        self.first_unplaced = self.first_unplaced or int(numbers[0])
+        self.unplaced += numbers.size
+
+    def likely_flag(self) -> tuple[int, float] | None:
+        """The axis and the value of a valid angle that seems to stand for a missing one."""
+        for key, rows in self.whole_numbers.most_common(1):
+            if rows >= _LEAST_FLAGGED + _FLAGGED_SHARE * self.whole_numbers.total():
+                return key
+        if 0 < self.negative_longitudes == self.whole_numbers[0, -99]:  # hardly as the only one below 0
+            return 0, -99
+        return None

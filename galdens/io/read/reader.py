@@ -1,273 +1,287 @@
-"""One reading: the sources opened, their frames matched, and the surveys made and checked."""
+"""One reading: the galaxies and the randoms binned, the sky trimmed, and the surveys made and checked."""
 
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from itertools import pairwise
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.errors import InputError, check_choice, check_flag, check_integer, check_number, warn
-from galdens.io.names import frame_named, listing, plain
-from galdens.io.pixels import MAX_NSIDE
+from galdens.errors import InputError, warn
+from galdens.io.files import quietly
 from galdens.io.read import checks
-from galdens.io.read.binning import Shells, bin_map, bin_rows
-from galdens.io.read.maps import COUNTS, MASK, ORDERINGS, RANDOMS, MapStream, Role
-from galdens.io.read.masks import mask_of_randoms, read_mask
-from galdens.io.read.positions import candidates
-from galdens.io.read.sources import each, interpret, name_of, open_map, open_source, refuse_options
+from galdens.io.read.count_maps import bin_map, nside_between
+from galdens.io.read.cuts import filter_of_galaxies, filters_of_randoms, warn_of_uncut_randoms
+from galdens.io.read.inputs import open_inputs
+from galdens.io.read.notes import file_note, with_notes
+from galdens.io.read.options import Settings
+from galdens.io.read.roles import COUNTS
+from galdens.io.read.row_weights import RowWeights
+from galdens.io.read.rows import RowSums, SelectedRows
+from galdens.io.read.sources import name_of
+from galdens.io.read.templates import ObservedSky, Template, open_templates
+from galdens.io.read.trimming import trimmed, without_weightless_regions
 from galdens.runtime.memory import check_survey_fits
-from galdens.sphere.masks import Footprint, Mask
+from galdens.sphere.masks import Mask
 from galdens.sphere.pixels import sum_down, sum_in_cells
-from galdens.survey import FRAMES, Survey, as_shared
+from galdens.survey import Survey, as_shared
 from galdens.systematics.anomalies import Repeats, warn_of_hot_pixels
 from galdens.systematics.completeness_noise import combined_variance, variance_from_randoms
 from galdens.systematics.weights import Binned, WeightSums, add_maps, select
 
+_CELLS_OF_RANDOMS = 32  # the nside at which the densities of several files of randoms are compared
+
 
 class Reader:
-    """Opens everything that the arguments of `read_survey` name. `surveys` then reads the rows."""
+    """Opens everything that the settings name. `surveys` then reads the rows and the pixels."""
 
-    def __init__(self, given: SimpleNamespace, shells: Shells | None = None) -> None:
-        self.given, self.shells = _checked(given), shells
-        role = _role(COUNTS, given, "", "frame ordering column hdu columns unit")
-        self.inputs: list[Any] = [interpret(open_source(source, role), role) for source in each(given.path)]
-        first, self.is_map = self.inputs[0], isinstance(self.inputs[0], MapStream)
-        self._check_inputs()
-        self.nside, mask = given.nside or first.nside, None
-        check_survey_fits(self.nside)
-        if given.mask is not None:
-            role = _role(MASK, given, "mask_", "frame ordering column hdu nside")
-            mask = read_mask(given.mask, role, first.nside if self.is_map else self.nside, given.invert_mask)
-        role = _role(RANDOMS, given, "", "columns unit")
-        self.randoms: list[Any] = [interpret(open_source(one, role), role) for one in each(given.randoms)]
-        self.numbers = None  # of the randoms in each pixel, if they are given as a map
-        if any(isinstance(source, MapStream) for source in self.randoms):
-            if mask or len(self.randoms) > 1:
-                raise InputError("a map of randoms is the whole footprint: give it alone, with no --mask.")
-            mask, self.numbers = mask_of_randoms(self.randoms.pop())
-        self.footprint = Footprint(self._match_frames(mask), mask, given.latitude_cut)
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.inputs = open_inputs(settings)
+        self.nside = self.inputs.nside
+        self.footprint = self.inputs.footprint
+        self.bins = 1 if settings.shells is None else settings.shells.bins
+        check_survey_fits(self.nside, self.bins)
+        self.templates = open_templates(
+            settings.templates, settings.template_frame, settings.template_ordering
+        )
+        self.observed_sky = ObservedSky(self.footprint, self.nside, self.templates)
 
-    def _check_inputs(self) -> None:
-        """Refuse inputs of several kinds, and options that do not suit their kind."""
-        given, first = self.given, self.inputs[0]
-        if len({(one.nside, one.frame) if isinstance(one, MapStream) else None for one in self.inputs}) > 1:
-            raise InputError("the inputs differ: give catalogues alone, or maps of one nside and frame.")
-        if self.is_map:
-            unused = {"weights": given.weights, "redshift": self.shells}
-            if given.randoms is None and "table of pixels" not in first.description:
-                unused |= {"columns": given.columns, "unit": given.unit}
-        else:
-            unused = {name: getattr(given, name) for name in ("column", "ordering", "already_masked")}
-        refuse_options(f"{first.label} is a {'map' if self.is_map else 'catalogue'}", **unused)
-        if not self.is_map and given.nside is None:
-            raise InputError(f"{first.label} is a catalogue: choose a resolution with --nside, such as 64.")
+        cuts = settings.all_cuts
+        self.galaxies = [
+            SelectedRows(each, filter_of_galaxies(each, cuts), RowWeights(each.table, settings.weights))
+            for each in self.inputs.catalogues
+        ]
 
-    def _match_frames(self, mask: Mask | None) -> str | None:
-        """The survey's frame. Catalogues that have positions in it are turned to those."""
-        given, first, frame = self.given, self.inputs[0], mask.frame if mask else None
-        if self.is_map:
-            frame, catalogues = first.frame or frame, self.randoms
-        else:
-            frame, usual = given.frame or frame, candidates(first.table.names)[0]
-            if mask and not (frame or given.columns) and len({pair.frame for pair in usual}) > 1:
-                raise InputError(
-                    f"{first.label} has positions in two frames, and the mask has none: give --mask-frame."
-                )
-            if wanted := frame or ("galactic" if given.latitude_cut and not mask else None):
-                role = _role(COUNTS, given, "", "columns unit")
-                self.inputs = [interpret(catalogue.table, role, wanted) for catalogue in self.inputs]
-            catalogues = self.inputs + self.randoms
-        frame = frame or next((one.frame for one in catalogues if one.frame), None)
-        for one in catalogues:
-            if frame and not (one.frame or given.frame):
-                raise InputError(
-                    f"the names {listing(one.names)} of {one.label} tell no frame: give --frame."
-                )
-        if given.latitude_cut and frame is None:
-            raise InputError("a Galactic latitude cut needs the frame of the input: give it with --frame.")
-        return frame
+    @cached_property
+    def randoms(self) -> list[SelectedRows]:
+        """The catalogues of randoms. They are looked at only once the galaxies have proved sound."""
+        cuts = self.settings.all_cuts
+        if self.inputs.numbers_of_randoms is not None:
+            for cut in cuts:
+                warn_of_uncut_randoms(cut, "they are a map")
+        filters = filters_of_randoms(self.inputs.randoms, cuts)
+        return [
+            SelectedRows(each, row_filter, RowWeights.of_randoms(each.table, self.settings.weights))
+            for each, row_filter in zip(self.inputs.randoms, filters, strict=True)
+        ]
 
     def surveys(self) -> list[Survey]:
-        """The survey of each shell, or the only one."""
-        given, footprint, mask, surveys = self.given, self.footprint, self.footprint.mask, []
-        templates = {name: self._template(name, source) for name, source in given.templates.items()}
-        parts, name = list(self._maps() if self.is_map else self._catalogues()), name_of(each(given.path)[0])
-        name += f" and {len(self.inputs) - 1} more" * (len(self.inputs) > 1)
-        notes, labels = [*self._notes(), *(note for _, note in templates.values())], [name]
-        if shells := self.shells:
-            labels = [f"{name}, {low:g} ≤ {shells.column} < {high:g}" for low, high in pairwise(shells.edges)]
-        for label, binned in zip(labels, parts, strict=True):
-            if shells and not binned.counts.any():
-                raise InputError(f"there are no galaxies on the observed sky in {label}: change the edges.")
-            if given.mask is not None and mask:
-                shown = mask.values.mean() if self.is_map else binned.completeness.mean()
-                checks.check_mask(binned.counts, binned.completeness, binned.hidden, shown)
-            maps = {key: values for key, (values, _) in templates.items()}
-            randoms_variance = self._variance_of_map_of_randoms() + binned.randoms_variance
-            survey = Survey(
-                binned.counts,
-                binned.completeness,
-                footprint.frame,
-                completeness_error=np.sqrt(combined_variance(binned.weights_variance, randoms_variance)),
-                shared_errors=as_shared(np.sqrt(randoms_variance)),
-                name=label,
-                templates=maps,
+        """The survey of each tomographic bin, or the only one."""
+        parts = self._from_catalogues() if self.galaxies else [self._from_maps()]
+        if self.settings.masks:
+            for binned in parts:
+                checks.check_mask(binned, self._area_of_masks(binned))
+        own_notes: list[list[str]] = [[] for _ in parts]
+        if self.settings.trim:
+            parts, lines = trimmed(parts, self.footprint.frame)
+            own_notes = [[line] for line in lines]
+
+        observed = np.any([binned.completeness > 0 for binned in parts], axis=0)
+        templates = [
+            each.averaged(self.nside, self.footprint.frame, self.observed_sky.weigher(each.stream, observed))
+            for each in self.templates
+        ]
+        notes = list(self._notes(templates))
+        return [
+            self._survey(binned, self._name(number), templates, notes + own_notes[number])
+            for number, binned in enumerate(parts)
+        ]
+
+    def _from_maps(self) -> Binned:
+        first = self.inputs.maps[0]
+        if first.mask_column and not self.footprint.masks:
+            warn(f"{first.label} has an unused column {first.mask_column!r}: give it as --mask too.")
+        binned = self._from_maps_and_randoms() if self.randoms else self._sum_of_maps(self.nside)
+
+        finer = nside_between(self.nside, first.nside, self.observed_sky.finest)
+        if finer > self.nside:  # a template counts only where the map has pixels
+            with quietly():
+                self.observed_sky.counted = Mask(self._sum_of_maps(finer).completeness, self.footprint.frame)
+        return binned
+
+    def _from_maps_and_randoms(self) -> Binned:
+        """Randoms are counted in the map's own pixels, so that they are dropped with the pixels that are."""
+        own_nside = self.inputs.maps[0].nside
+        fine = own_nside if own_nside % self.nside == 0 else self.nside  # `bin_map` refuses the latter
+        binned = self._sum_of_maps(fine)
+        randoms = self._sum_of_randoms(fine, binned.counts)
+
+        def coarsened(values: NDArray) -> NDArray[np.float64]:
+            return sum_down(values, fine, self.nside)
+
+        def where_observed(values: NDArray) -> NDArray[np.float64]:
+            return coarsened(np.where(binned.completeness > 0, values[0], 0))
+
+        checks.warn_of_few_randoms(where_observed(randoms.counts), self.nside, binned.counts.sum())
+        summed = Binned(coarsened(binned.counts), coarsened(binned.completeness), coarsened(binned.hidden))
+        return select(
+            summed, WeightSums(where_observed(randoms.weights), where_observed(randoms.squares)), None
+        )
+
+    def _sum_of_maps(self, nside: int) -> Binned:
+        whole_pixels = not self.settings.already_masked
+        return add_maps(
+            [
+                bin_map(each, self.footprint, nside, whole_pixels=whole_pixels, covered=bool(self.randoms))
+                for each in self.inputs.maps
+            ]
+        )
+
+    def _from_catalogues(self) -> list[Binned]:
+        galaxies = self._sum_of_galaxies()
+        for number in range(self.bins):
+            if not galaxies.counts[number].any():
+                self._refuse_empty_selection(number, hidden=galaxies.hidden[number].any())
+        randoms = self._sum_of_randoms(self.nside, galaxies.weights.sum(axis=0)) if self.randoms else None
+        completeness = self.footprint.completeness(self.nside, whole_pixels=False).astype(float)
+
+        parts = []
+        for number in range(self.bins):
+            hidden = galaxies.hidden[number] + galaxies.weightless[number]
+            binned = Binned(galaxies.counts[number], completeness, hidden)
+            area = None
+            if randoms is not None:
+                checks.warn_of_few_randoms(randoms.counts[number], self.nside, binned.counts.sum())
+                area = WeightSums(randoms.weights[number], randoms.squares[number])
+            weights = None
+            if self.settings.weights:
+                weights = WeightSums(galaxies.weights[number], galaxies.squares[number])
+            parts.append(select(binned, area, weights))
+        return without_weightless_regions(parts, galaxies.weightless.sum(axis=0), self.footprint.frame)
+
+    def _sum_of_galaxies(self) -> RowSums:
+        repeats = Repeats()
+        sums = self.galaxies[0].binned(self.footprint, self.nside, selected=repeats.add)
+        for rows in self.galaxies[1:]:
+            sums += rows.binned(self.footprint, self.nside, selected=repeats.add)
+
+        # Repeated positions are a sign of the wrong columns too, and then that is the warning to give.
+        chosen = self.settings.input_role.columns is not None
+        if chosen or not any(each.warn_of_rivals() for each in self.inputs.catalogues):
+            repeats.report()
+        for rows in self.galaxies:
+            rows.weights.report(randoms=False)
+            table = rows.catalogue.table
+            for column in COUNTS.likely(table.names):
+                if column not in (*rows.filter.columns, *rows.weights.columns):
+                    name = table.names[column]
+                    warn(f"{table.label} has an unused column {name!r}: each row counts as one galaxy.")
+        return sums
+
+    def _sum_of_randoms(self, nside: int, galaxies: NDArray) -> RowSums:
+        """The sums over all the files of randoms, whose densities are checked against `galaxies` (npix,)."""
+        sums = RowSums.zeros(self.bins, nside)
+        coarse = []
+        for rows in self.randoms:
+            own = rows.binned(self.footprint, nside, kept=self.observed_sky.add_randoms)
+            rows.weights.report(randoms=True)
+            every_bin = np.broadcast_to(own.weights, sums.weights.shape).sum(axis=0)
+            coarse.append(sum_in_cells(every_bin, min(nside, _CELLS_OF_RANDOMS)))
+            sums += own
+        names = [f"{name_of(source)} (number {n})" for n, source in enumerate(self.settings.randoms, 1)]
+        checks.warn_of_uneven_randoms(galaxies, coarse, names)
+        if any(mask.fractional for mask in self.footprint.masks):
+            warn(
+                "the randoms give the completeness, so the fractional mask only vetoes the sky where it is 0."
             )
-            checks.warn_of_empty_sky(survey, masked=bool(mask or given.latitude_cut or self.randoms))
-            warn_of_hot_pixels(survey)
-            if self.numbers is not None and mask:
-                checks.warn_of_few_randoms(self.numbers, mask.nside, survey.counts.sum(), "map of nside")
-            unplaced = 0 if self.is_map or shells else sum(catalogue.unplaced for catalogue in self.inputs)
-            surveys.append(with_notes(survey, notes, binned.hidden.sum(), unplaced))
-        return surveys
+
+        for number in range(self.bins):
+            if not sums.counts[number].any():
+                raise InputError(
+                    f"no random point lies on the observed sky{self._selection(number, self.randoms)}: check "
+                    "--randoms, and the mask."
+                )
+        return sums
+
+    def _refuse_empty_selection(self, number: int, *, hidden: bool) -> None:
+        """Name the cuts, if they leave no galaxy. A mask that hides them all is explained later."""
+        if self.settings.shells is not None or (self.settings.cuts and not hidden):
+            raise InputError(
+                f"there are no galaxies on the observed sky{self._selection(number, self.galaxies)}: change "
+                "the edges."
+            )
+
+    def _selection(self, number: int, catalogues: Sequence[SelectedRows]) -> str:
+        """The cuts that make one bin, and the ranges of their columns, to follow a clause of a message."""
+        cuts = catalogues[0].filter.cuts
+        if not cuts:
+            return ""
+        labels = [each.cut.label(number if each.cut.tomographic else 0) for each in cuts]
+        return f" with {' and '.join(labels)} ({'; '.join(each.describe_range() for each in cuts)})"
+
+    def _area_of_masks(self, binned: Binned) -> float:
+        """About the share of the sky that the masks show, before partly masked pixels are dropped."""
+        if self.galaxies:
+            return float(binned.completeness.mean())
+        return float(np.prod([mask.values.mean() for mask in self.footprint.masks]))
+
+    def _survey(self, binned: Binned, name: str, templates: Sequence[Template], notes: list[str]) -> Survey:
+        for template in templates:
+            template.check_defined(binned.completeness > 0)
+        randoms_variance = self._variance_of_map_of_randoms() + binned.randoms_variance
+        survey = Survey(
+            binned.counts,
+            binned.completeness,
+            self.footprint.frame,
+            completeness_error=np.sqrt(combined_variance(binned.weights_variance, randoms_variance)),
+            shared_errors=as_shared(np.sqrt(randoms_variance)),
+            name=name,
+            mock=self.inputs.mock,
+            templates={template.name: template.values for template in templates},
+        )
+        masked = bool(self.footprint.masks or self.footprint.latitude_cut or self.randoms)
+        checks.warn_of_empty_sky(survey, masked=masked, trimmed=self.settings.trim)
+        warn_of_hot_pixels(survey)
+        if self.inputs.numbers_of_randoms is not None:
+            numbers = self.inputs.numbers_of_randoms
+            checks.warn_of_few_randoms(numbers, self.footprint.nside, survey.counts.sum(), "map of nside")
+
+        unplaced = 0  # such rows belong to no one selection
+        if not self.settings.all_cuts:
+            unplaced = sum(catalogue.unplaced for catalogue in self.inputs.catalogues)
+        return with_notes(survey, notes, binned.hidden.sum(), unplaced)
 
     def _variance_of_map_of_randoms(self) -> NDArray[np.float64] | float:
         """The relative variance of the completeness, if a map of the randoms' number gives it."""
-        mask = self.footprint.mask
-        if self.numbers is None or mask is None:
-            return 0.0
+        given = self.inputs.numbers_of_randoms
         # The noise of a density is unknown, and that of a coarser map is not independent between pixels.
-        if (self.numbers % 1).any() or mask.nside < self.nside:
+        if given is None or (given % 1).any() or self.footprint.nside < self.nside:
             return 0.0
-        most = self.numbers.max() * (mask.nside / self.nside) ** 2
+        most = given.max() * (self.footprint.nside / self.nside) ** 2
         numbers = most * self.footprint.completeness(self.nside, whole_pixels=False).astype(float)
         numbers = np.where(numbers > 0, np.maximum(numbers, 1), 0)
         return variance_from_randoms(numbers, numbers)
 
-    def _maps(self) -> Iterator[Binned]:
-        first, given, nside = self.inputs[0], self.given, self.nside
-        if first.mask_column and not self.footprint.mask:
-            warn(f"{first.label} has an unused column {first.mask_column!r}: give it as --mask too.")
-        # Randoms are counted in the map's own pixels, so that they are dropped with the pixels that are.
-        fine = first.nside if self.randoms and first.nside % nside == 0 else nside
-        options = {"whole_pixels": not given.already_masked, "covered": bool(self.randoms)}
-        binned = add_maps([bin_map(source, self.footprint, fine, **options) for source in self.inputs])
-        if self.randoms:
-            randoms = self._areas(fine, binned.counts)[:, 0] * (binned.completeness > 0)
-            numbers, area, squares = (sum_down(values, fine, nside) for values in randoms)
-            checks.warn_of_few_randoms(numbers, nside, binned.counts.sum())
-            summed = Binned(
-                sum_down(binned.counts, fine, nside),
-                sum_down(binned.completeness, fine, nside),
-                sum_down(binned.hidden, fine, nside),
-            )
-            binned = select(summed, WeightSums(area, squares), None)
-        yield binned
+    def _name(self, number: int) -> str:
+        settings = self.settings
+        name = name_of(settings.inputs[0])
+        if len(settings.inputs) > 1:
+            name += f" and {len(settings.inputs) - 1} more"
+        labels = [cut.label(number if cut.tomographic else 0) for cut in settings.all_cuts]
+        return ", ".join([name, *labels])
 
-    def _catalogues(self) -> Iterator[Binned]:
-        given, nside = self.given, self.nside
-        maps = bin_rows(self.inputs, self.footprint, nside, given.weights, self.shells, repeats := Repeats())
-        if given.columns or not any(catalogue.warn_of_rivals() for catalogue in self.inputs):
-            repeats.report()
-        for catalogue in self.inputs:
-            checks.warn_of_weights(catalogue, randoms=False)
-            for name in (catalogue.table.names[n] for n in COUNTS.likely(catalogue.table.names)):
-                warn(f"{catalogue.label} has an unused column {name!r}: each row counts as one galaxy.")
-        completeness = self.footprint.completeness(nside, whole_pixels=False).astype(float)
-        areas = self._areas(nside, maps[1].sum(axis=0)) if self.randoms else None
-        for shell, (counts, weighted, squares, hidden) in enumerate(maps.swapaxes(0, 1)):
-            randoms = None
-            if areas is not None:
-                checks.warn_of_few_randoms(areas[0, shell], nside, counts.sum())
-                randoms = WeightSums(areas[1, shell], areas[2, shell])
-            galaxies = WeightSums(weighted, squares) if given.weights else None
-            yield select(Binned(counts, completeness, hidden), randoms, galaxies)
-
-    def _areas(self, nside: int, galaxies: NDArray) -> NDArray:
-        """The number of the randoms, their Σw and their Σw²: (3, shells, npix)."""
-        maps: Any = 0
-        coarse = []
-        for catalogue in self.randoms:
-            own = bin_rows([catalogue], self.footprint, nside, self.given.weights, self.shells)[:3]
-            coarse.append(sum_in_cells(own[1].sum(axis=0), min(nside, 32)))
-            maps = np.add(own, maps, out=own)
-            checks.warn_of_weights(catalogue, randoms=True)
-        names = [f"{name_of(source)} (number {n})" for n, source in enumerate(each(self.given.randoms), 1)]
-        checks.warn_of_uneven_randoms(galaxies, coarse, names)
-        if self.footprint.mask and self.footprint.mask.fractional:
-            warn(
-                "the randoms give the completeness, so the fractional mask only vetoes the sky where it is 0."
-            )
-        if not maps[0].any():
-            raise InputError("no random point lies on the observed sky: check --randoms, and the mask.")
-        return maps
-
-    def _template(self, name: str, source: Any) -> tuple[NDArray, str]:
-        """A template on the survey's pixels, and its note."""
-        role = Role("template", "--template-", re.escape(plain(str(name))))
-        role = _role(role, self.given, "template_", "frame ordering")
-        try:
-            values = (sky := open_map(source, role)).averaged(self.nside, self.footprint.frame)
-        except InputError as error:
-            raise InputError(f"the template {name!r}: {error}") from error
-        return values, f"Template {name!r}: {name_of(source)}: {sky.description}, {self._relation(sky.frame)}"
-
-    def _notes(self) -> Iterator[str]:
-        given, mask = self.given, self.footprint.mask
-        kinds = ("Input", given.path, self.inputs), ("Randoms", given.randoms, self.randoms)
-        for word, sources, opened in kinds:
-            for source, read in zip(each(sources), opened, strict=False):
-                yield f"{word}: {name_of(source)}: {read.description}, {self._relation(read.frame)}"
-        if mask:
-            word, source = ("Randoms", each(given.randoms)[0]) if given.mask is None else ("Mask", given.mask)
-            kind = "fractional" if mask.fractional else "binary"
-            yield f"{word}: {name_of(source)}: {mask.description}, {kind}, {self._relation(mask.frame)}"
-        if given.latitude_cut:
-            yield f"Cut: Galactic latitudes |b| < {given.latitude_cut:g}° are masked"
-
-    def _relation(self, own: str | None) -> str:
+    def _notes(self, templates: Sequence[Template]) -> Iterator[str]:
+        settings = self.settings
         frame = self.footprint.frame
-        change = "" if own == frame or not frame else f", {'rotated to' if own else 'taken to be'} {frame}"
-        return f"{own or 'unknown'} frame{change}"
+        for source, stream in zip(settings.inputs, self.inputs.maps, strict=False):
+            yield file_note("Input", name_of(source), stream.description, stream.frame, frame)
+        for source, rows in zip(settings.inputs, self.galaxies, strict=False):
+            yield file_note("Input", name_of(source), rows.description, rows.catalogue.frame, frame)
+        for source, rows in zip(settings.randoms, self.randoms, strict=False):
+            yield file_note("Randoms", name_of(source), rows.description, rows.catalogue.frame, frame)
 
+        role = "Mask" if settings.masks else "Randoms"
+        sources = [each.source for each in settings.masks] or settings.randoms
+        for source, mask in zip(sources, self.footprint.masks, strict=False):
+            description = f"{mask.description}, {'fractional' if mask.fractional else 'binary'}"
+            yield file_note(role, name_of(source), description, mask.frame, frame)
+        if settings.latitude_cut:
+            yield f"Cut: Galactic latitudes |b| < {settings.latitude_cut:g}° are masked"
+        for cut in settings.cuts:
+            yield f"Cut: rows with {cut.label()} are kept"
 
-def with_notes(survey: Survey, notes: list[str], hidden: float, unplaced: int = 0) -> Survey:
-    """The survey with these notes, and two more: where the galaxies went, and what the survey is."""
-    kept = int(survey.counts.sum())
-    dropped = f"{unplaced:,} dropped for want of a position, " * bool(unplaced)
-    galaxies = f"Galaxies: {kept + hidden + unplaced:,.0f} read, {dropped}{hidden:,.0f} masked, {kept:,} kept"
-    sky = f"Survey: nside {survey.nside}, {survey.frame or 'unknown'} frame, sky fraction "
-    sky += f"{survey.sky_fraction:.3f}, mean count {survey.mean_count:.4g} a pixel"
-    return replace(survey, notes=(*notes, galaxies, sky))
-
-
-def _role(role: Role, given: SimpleNamespace, prefix: str, options: str) -> Role:
-    return replace(role, **{option: getattr(given, prefix + option) for option in options.split()})
-
-
-def _checked(given: SimpleNamespace) -> SimpleNamespace:
-    """The arguments, with their spellings made one."""
-    options = vars(given)
-    if given.path is None:
-        raise InputError("the input is None: give a file, a table or a HEALPix map.")
-    for name, value in options.items():
-        if value is None:
-            continue
-        if name.endswith("frame"):
-            options[name] = frame_named(str(value)) or check_choice(name, value, FRAMES)
-        elif name.endswith("ordering"):
-            options[name] = ORDERINGS.get(str(value).upper()) or check_choice(name, value, ("ring", "nested"))
-        elif name.endswith("nside"):
-            most = MAX_NSIDE if name == "nside" else 2**24
-            options[name] = check_integer(f"{name} (--{name.replace('_', '-')})", value, 1, most)
-        elif name in ("invert_mask", "already_masked"):
-            options[name] = check_flag(name, value)
-    given.latitude_cut = check_number("latitude_cut", given.latitude_cut or 0, 0, 89)
-    check_choice("unit", given.unit or "deg", ("deg", "rad", "hour"))
-    pair = ("", "") if given.columns is None else given.columns
-    if not isinstance(pair, tuple | list) or [isinstance(name, str) for name in pair] != [True, True]:
-        raise InputError(f"columns is {pair!r}: give two names, the longitude and the latitude.")
-    if not isinstance(given.weights, str | None) or not isinstance(given.templates, Mapping | None):
-        raise InputError("give weights as the name of a column, and templates as a dict from names to maps.")
-    given.templates = given.templates or {}
-    for word, absent in (("mask", given.mask is None), ("template", not given.templates)):
-        unused = {name: value for name, value in options.items() if re.search(f"{word}(_|$)", name)}
-        if absent:
-            refuse_options(f"there is no --{word}", **unused)
-    if given.mask is None and not given.latitude_cut:
-        refuse_options("there is no --mask", already_masked=given.already_masked)
-    return given
+        for opened, template in zip(self.templates, templates, strict=True):
+            description = ", ".join([opened.stream.description, *(f"{v:g} as blank" for v in template.flags)])
+            yield file_note(
+                f"Template {opened.name!r}", opened.file_name, description, opened.stream.frame, frame
+            )

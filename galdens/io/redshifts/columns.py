@@ -90,7 +90,7 @@ def _no_header(names: Sequence[str]) -> list[int]:
 
 def _choose(source: Any, found: Mapping[Any, Table], hdu: int | str | None) -> Table:
     """The one table of a FITS or HDF5 file that is an n(z). DES ships lenses and sources together."""
-    titles = {key: table.card("EXTNAME")[1] or str(key) for key, table in found.items()}
+    titles = {key: table.card("EXTNAME") or str(key) for key, table in found.items()}
     if hdu is None:
         chosen = [key for key, table in found.items() if _named_redshifts(table.names)] or list(found)
     else:

@@ -13,8 +13,9 @@ from galdens.io.files import quietly, reading
 from galdens.io.tables.angles import parse_angle
 from galdens.sphere.pixels import CHUNK
 
-Block = tuple[NDArray[np.int64], list[NDArray]]
+Block = tuple[NDArray[np.int64], list[NDArray]]  # the number of each row, and some columns
 Read = Callable[[Sequence[int]], Iterator[Block]]
+SAMPLE_ROWS = 200  # enough to tell what kind of values a column holds
 _TRUTH = {"true": "1", "t": "1", "false": "0", "f": "0"}
 
 
@@ -23,8 +24,7 @@ class Table:
     """A table that is read a block at a time.
 
     `read(columns)` yields the number of each row, as the user would count it, and those columns, as numbers
-    or as text. `cards` are in upper case. `systems` has whatever the file says of a column's coordinates.
-    `sizes`, where a header tells, is the number of values in each column.
+    or as text.
     """
 
     label: str
@@ -32,9 +32,9 @@ class Table:
     names: list[str]
     read: Read
     units: Mapping[str, str] = field(default_factory=dict)
-    cards: Mapping[str, str] = field(default_factory=dict)
-    systems: Mapping[str, str] = field(default_factory=dict)
-    sizes: Sequence[int] = ()
+    cards: Mapping[str, str] = field(default_factory=dict)  # keys and values in upper case
+    systems: Mapping[str, str] = field(default_factory=dict)  # what the file says of a column's coordinates
+    sizes: Sequence[int] = ()  # the number of values in each column, where a header tells
     row_word: str = "row"
     array: Any = None  # in place of columns, if the source is a bare array
 
@@ -42,16 +42,9 @@ class Table:
         """A row, as messages name it."""
         return f"{self.row_word} {number} of {self.label}"
 
-    def first(self, columns: Sequence[int], rows: int = 200) -> Iterator[Block]:
-        """The blocks of the first rows."""
-        for numbers, arrays in self.blocks(columns):
-            yield numbers[:rows], [array[:rows] for array in arrays]
-            if (rows := rows - len(numbers)) <= 0:
-                return
-
-    def card(self, *keys: str) -> tuple[str, str]:
-        """The first of these keywords that has a value, and that value; else the first, and nothing."""
-        return next(((key, self.cards[key]) for key in keys if self.cards.get(key)), (keys[0], ""))
+    def card(self, *keys: str) -> str:
+        """The value of the first of these keywords that has one, or empty text."""
+        return next((self.cards[key] for key in keys if self.cards.get(key)), "")
 
     def size(self, column: int) -> int:
         """The number of values in a column, which may have several in a row."""
@@ -61,13 +54,28 @@ class Table:
             return sum(block.size for _, (block,) in self.read([column]))
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        """As `read`, but blank where astropy marks missing values in a column beside them."""
-        masks = {at: f"{self.names[column]}.mask" for at, column in enumerate(columns)}
-        flags = {at: self.names.index(name) for at, name in masks.items() if name in self.names}
-        for rows, arrays in self.read([*columns, *flags.values()]):
-            for (at, flag), values in zip(flags.items(), arrays[len(columns) :], strict=True):
-                arrays[at] = filled(np.ma.array(arrays[at], mask=self.numbers(values, flag) == 1))
-            yield rows, arrays[: len(columns)]
+        """As `read`, but a column may repeat, and is blank where astropy's column NAME.mask marks it."""
+        masks = {}
+        for column in columns:
+            name = f"{self.names[column]}.mask"
+            if name in self.names:
+                masks[column] = self.names.index(name)
+        distinct = list(dict.fromkeys([*columns, *masks.values()]))
+        for rows, arrays in self.read(distinct):
+            values = dict(zip(distinct, arrays, strict=True))
+            for column, mask in masks.items():
+                values[column] = filled(
+                    np.ma.array(values[column], mask=self.numbers(values[mask], mask) == 1)
+                )
+            yield rows, [values[column] for column in columns]
+
+    def first(self, columns: Sequence[int], rows: int = SAMPLE_ROWS) -> Iterator[Block]:
+        """The blocks of the first rows."""
+        for numbers, arrays in self.blocks(columns):
+            yield numbers[:rows], [array[:rows] for array in arrays]
+            rows -= len(numbers)
+            if rows <= 0:
+                return
 
     def numbers(self, values: NDArray, column: int) -> NDArray[np.float64]:
         """A block of a column, flattened, with NaN for the many spellings of a null."""
@@ -75,10 +83,11 @@ class Table:
             with suppress(ValueError, TypeError):
                 return values.astype(float).ravel()
         numbers = np.empty(values.size)
-        for row, text in enumerate(texts(values)):
-            if (number := parse_angle(_TRUTH.get(text.strip().lower(), text))) is None or number.unit:
+        for row, cell in enumerate(texts(values)):
+            number = parse_angle(_TRUTH.get(cell.strip().lower(), cell))
+            if number is None or number.unit:
                 raise InputError(
-                    f"{self.label} has {text[:40]!r} in its column {self.names[column]!r}, which is no "
+                    f"{self.label} has {cell[:40]!r} in its column {self.names[column]!r}, which is no "
                     "number: correct it, or choose another column."
                 )
             numbers[row] = number.value
@@ -87,22 +96,22 @@ class Table:
     def described(self, meta: Mapping[Any, Any], datatype: Sequence[Mapping[str, Any]] = ()) -> "Table":
         """This table with the cards, units and frames of a header in the form that astropy writes."""
         meta = dict(meta)
-        units, systems = (
-            {column["name"]: str(column[key]) for column in datatype if column.get(key)}
-            for key in ("unit", "description")
-        )
+        systems = _of_each_column(datatype, "description")
         for name, mixin in meta.pop("__serialized_columns__", {}).items():
-            if "frame" in mixin:  # a SkyCoord
+            if "frame" in mixin:  # a SkyCoord, whose columns are NAME.ra and the like
                 equinox = f"equinox {mixin['equinox'].jyear:.2f}" if "equinox" in mixin else ""
-                systems |= {
-                    own: f"{mixin['frame']} {equinox}" for own in self.names if own.startswith(f"{name}.")
-                }
-        if isinstance(keywords := meta.pop("keywords", None), Mapping):  # from an IPAC table
-            meta |= {
-                key: item["value"] if isinstance(item, Mapping) else item for key, item in keywords.items()
-            }
-        cards = {**self.cards, **as_cards(meta)}
-        return replace(self, units={**self.units, **units}, cards=cards, systems={**self.systems, **systems})
+                own_columns = [own for own in self.names if own.startswith(f"{name}.")]
+                systems |= dict.fromkeys(own_columns, f"{mixin['frame']} {equinox}")
+        keywords = meta.pop("keywords", None)
+        if isinstance(keywords, Mapping):  # from an IPAC table
+            for key, item in keywords.items():
+                meta[key] = item["value"] if isinstance(item, Mapping) else item
+        return replace(
+            self,
+            units={**self.units, **_of_each_column(datatype, "unit")},
+            cards={**self.cards, **as_cards(meta)},
+            systems={**self.systems, **systems},
+        )
 
     def with_yaml(self, lines: Sequence[str]) -> "Table":
         """This table with the header that astropy adds to ECSV, FITS, HDF5 and Parquet files, if any."""
@@ -129,8 +138,8 @@ def from_columns(label: str, kind: str, columns: Sequence[tuple[str, Any]]) -> T
 
 def as_cards(meta: Mapping[Any, Any]) -> dict[str, str]:
     """Keywords and their values as upper-case text."""
-    stated = ((text(key), text(value)) for key, value in meta.items() if value is not None)
-    return {key.upper(): value.strip("'\" ").upper() for key, value in stated}
+    stated = {key: value for key, value in meta.items() if value is not None}
+    return {text(key).upper(): text(value).strip("'\" ").upper() for key, value in stated.items()}
 
 
 def text(value: object) -> str:
@@ -145,8 +154,10 @@ def texts(values: NDArray) -> Iterator[str]:
 
 def filled(values: Any) -> NDArray:
     """A plain array, with NaN or empty text where this one is masked."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
     blank: Any = "" if values.dtype.kind in "OSU" else np.nan
-    return np.where(values.mask, blank, np.asarray(values)) if np.ma.is_masked(values) else np.asarray(values)
+    return np.where(values.mask, blank, np.asarray(values))
 
 
 def numbered(read: Callable[[Sequence[int]], Iterable[list[NDArray]]]) -> Read:
@@ -159,3 +170,7 @@ def numbered(read: Callable[[Sequence[int]], Iterable[list[NDArray]]]) -> Read:
             first += len(columns[0])
 
     return blocks
+
+
+def _of_each_column(datatype: Sequence[Mapping[str, Any]], key: str) -> dict[str, str]:
+    return {column["name"]: str(column[key]) for column in datatype if column.get(key)}

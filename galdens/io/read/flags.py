@@ -1,0 +1,76 @@
+"""Numbers that stand for a missing value, such as -99."""
+
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Runs of nines, and the limits of the integer types.
+LOW_FLAGS = (-1, -9, -99, -999, -9999, -99999, -128, -32767, -32768, 1 - 2**31, -(2**31), -(2**63))
+HIGH_FLAGS = (99, 127, 255, 999, 9999, 32767, 65535, 99999, 999999, 2**31 - 1, 2**32 - 1)
+_DECIMAL_FLAGS = (9.99, 9.999, 99.9, 99.99, 99.999, 999.9, 999.99, 9999.9, 9999.99, 999999, 9999999)
+_FLAGS = np.unique(np.array([*LOW_FLAGS, *HIGH_FLAGS, *_DECIMAL_FLAGS, *np.negative(_DECIMAL_FLAGS)], "f4"))
+_ABSURD = 1e19  # and beyond, such as 1e20, 1e30 or the largest float
+_NEAR = 0.2  # a true value of a continuous quantity has others within this share of it
+
+
+def may_be_flags(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Which values are among the customary flags, in single or double precision."""
+    single = np.clip(values, -_ABSURD, _ABSURD).astype("f4")
+    nearest = _FLAGS[np.minimum(np.searchsorted(_FLAGS, single), _FLAGS.size - 1)]
+    return (single == nearest) | (np.abs(values) >= _ABSURD)
+
+
+class ValueTally:
+    """What a stream of numbers is like. The `suspects`, which are 0 and the customary flags, are apart."""
+
+    def __init__(self) -> None:
+        self.suspects: Counter[float] = Counter()  # the number of each
+        self.number = 0  # of the other finite values, which the rest describe
+        self.low = np.inf
+        self.high = -np.inf
+        self.whole = True
+        self._origin = 0.0  # moments are taken about it, against rounding
+        self._sum = 0.0
+        self._squares = 0.0
+        self._near = np.zeros(_FLAGS.size, np.int64)
+
+    def add(self, values: NDArray[np.float64]) -> None:
+        """Take in a block of values."""
+        values = values[np.isfinite(values)]
+        suspect = may_be_flags(values) | (values == 0)
+        found, numbers = np.unique(values[suspect], return_counts=True)
+        self.suspects.update(dict(zip(found.tolist(), numbers.tolist(), strict=True)))
+
+        others = np.sort(values[~suspect])
+        if others.size == 0:
+            return
+        if self.number == 0:
+            self._origin = others[others.size // 2]
+        self.number += others.size
+        self.low = min(self.low, others[0])
+        self.high = max(self.high, others[-1])
+        self.whole = self.whole and bool((others == np.rint(others)).all())
+        self._sum += (others - self._origin).sum()
+        self._squares += ((others - self._origin) ** 2).sum()
+        reach = _NEAR * np.abs(_FLAGS)
+        self._near += np.searchsorted(others, _FLAGS + reach) - np.searchsorted(others, _FLAGS - reach)
+
+    @property
+    def std(self) -> float:
+        """The standard deviation of the values that are no suspects."""
+        if self.number == 0:
+            return 0.0
+        return float(np.sqrt(max(self._squares / self.number - (self._sum / self.number) ** 2, 0)))
+
+    def distance(self, value: float) -> float:
+        """How far a value lies outside the range of those that are no suspects; 0 if there are none."""
+        if self.number == 0:
+            return 0.0
+        return float(max(self.low - value, value - self.high, 0))
+
+    def near(self, flag: float) -> int:
+        """The number of values close to a customary flag."""
+        if abs(flag) >= _ABSURD:
+            return 0
+        return int(self._near[np.abs(_FLAGS - flag).argmin()])
