@@ -15,6 +15,8 @@ from galdens.io.atomic import atomic_path, check_writable
 from galdens.io.fingerprints import fingerprint
 from galdens.runtime.seeds import Seed, seed_of
 
+# Part of every key. Raise it when a release corrects the bandpowers, so that saved rows are made again.
+_REVISION = 2
 _NAMES = ("key", "survey", "status", "low", "high", "power", "error", "message")
 _TYPES = (str, str, str, int, int, float, float, str)
 
@@ -106,4 +108,4 @@ class Ledger:
 def _key(name: str, source: Any) -> str:
     """A function cannot be looked into, but the arguments that `functools.partial` gives it can."""
     data = [source.args, source.keywords] if isinstance(source, partial) else source
-    return fingerprint([name_as_bytes(name), data])
+    return fingerprint([name_as_bytes(name), data, _REVISION])
