@@ -2,11 +2,11 @@
 
 import argparse
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from galdens.cli.commands import Run, add_parser
 from galdens.cli.inputs import add_input_options, add_one_shell_option, input_files, read_input
 from galdens.cli.keywords import describe_keywords
 from galdens.cli.outputs import check_distinct, check_figure, draw, say
@@ -52,7 +52,7 @@ def add_command(
     subparsers: argparse._SubParsersAction,
     name: str,
     summary: str,
-    run: Callable[[argparse.Namespace], int | None],
+    run: Run,
     epilog: Any = None,
     *,
     several: bool = False,
@@ -61,15 +61,7 @@ def add_command(
 
     An `epilog` that is a function is called only for --help.
     """
-    parser = subparsers.add_parser(
-        name,
-        help=summary,
-        usage="%(prog)s INPUT [INPUT ...] [options]",
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog=epilog,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.set_defaults(run=run)
+    parser = add_parser(subparsers, name, summary, run, epilog, usage="%(prog)s INPUT [INPUT ...] [options]")
     add_input_options(parser, several=several)
     return parser
 
@@ -85,7 +77,7 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
         arguments.method = "posterior" if arguments.dipole or arguments.sacc else "augment"
     if arguments.method != "posterior" and (arguments.dipole or arguments.sacc):
         raise InputError(
-            f"the method {arguments.method} has no dipole and no band powers: use --method posterior."
+            f"the method {arguments.method} has no dipole and no bandpowers: use --method posterior."
         )
     redshifts = check_outputs(arguments, input_files(arguments))
 
@@ -120,10 +112,7 @@ def _check_size(arguments: argparse.Namespace) -> None:
 def _inspect(arguments: argparse.Namespace) -> None:
     figure = arguments.output
     if figure is None and not arguments.no_plot:
-        stem = os.path.splitext(Path(arguments.input[0]).name.removesuffix(".gz"))[0][:100]
-        figure, number = f"{stem}_counts.png", 1
-        while os.path.lexists(figure) and not arguments.overwrite:  # inspecting again is no error
-            figure = f"{stem}_counts_{(number := number + 1)}.png"
+        figure = _figure_name(arguments.input[0], arguments.overwrite)
     check_distinct(input_files(arguments), figure=figure)
     check_figure(figure, arguments.overwrite)
 
@@ -131,8 +120,23 @@ def _inspect(arguments: argparse.Namespace) -> None:
     from galdens.systematics.null_tests import warn_of_trends
     from galdens.systematics.regression import fit_selection
 
-    warn_of_small_footprint(survey := read_input(arguments))
-    if tested := warn_of_trends(fit_selection(survey)):
-        say(f"Trends{' that the templates leave' * bool(survey.templates)}: {', '.join(map(str, tested))}")
+    survey = read_input(arguments)
+    warn_of_small_footprint(survey)
+    tested = warn_of_trends(fit_selection(survey))
+    if tested:
+        heading = "Trends that the templates leave" if survey.templates else "Trends"
+        say(f"{heading}: {', '.join(map(str, tested))}")
     if figure is not None:
         draw("plot_survey", survey, figure, arguments.overwrite)
+
+
+def _figure_name(source: str, overwrite: bool) -> str:
+    """INPUT_counts.png. Inspecting again is no error, so a name that is taken gets a number."""
+    stem, _ = os.path.splitext(Path(source).name.removesuffix(".gz"))
+    stem = stem[:100]  # a file's name has a limit
+    name = f"{stem}_counts.png"
+    number = 1
+    while os.path.lexists(name) and not overwrite:
+        number += 1
+        name = f"{stem}_counts_{number}.png"
+    return name

@@ -1,10 +1,11 @@
 """The flags of a SACC file, for every command that writes one."""
 
 import argparse
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from galdens.cli.outputs import say
-from galdens.errors import InputError
+from galdens.errors import InputError, warn
 
 if TYPE_CHECKING:
     from galdens.io.redshifts import Distribution
@@ -54,9 +55,19 @@ def read_distributions(arguments: argparse.Namespace, tracers: int) -> "list[Dis
     if arguments.redshifts is None:
         return None
 
+    distributions = _read_tables(
+        arguments.redshifts, tracers, arguments.redshifts_column, arguments.redshifts_hdu
+    )
+    if getattr(arguments, "shells", None):
+        _warn_if_out_of_order(distributions)
+    return distributions
+
+
+def _read_tables(
+    paths: list[str], tracers: int, columns: list[str] | None, hdu: str | None
+) -> "list[Distribution]":
     from galdens.io.redshifts import read_redshifts
 
-    paths, columns, hdu = arguments.redshifts, arguments.redshifts_column, arguments.redshifts_hdu
     if len(paths) == 1:
         return read_redshifts(paths[0], tracers, columns=columns, hdu=hdu)
     if len(paths) != tracers:
@@ -70,6 +81,16 @@ def read_distributions(arguments: argparse.Namespace, tracers: int) -> "list[Dis
     for i, path in enumerate(paths):
         distributions += read_redshifts(path, 1, columns=columns and [columns[i]], hdu=hdu)
     return distributions
+
+
+def _warn_if_out_of_order(distributions: "list[Distribution]") -> None:
+    """Tomographic bins rise in redshift. Bins of another quantity need not, so this is no error."""
+    for near, far in pairwise(distributions):
+        if far.mean < near.mean:
+            warn(
+                f"{near.origin} has a mean redshift of {near.mean:.3g}, and goes to the bin before that of "
+                f"{far.origin}, with {far.mean:.3g}: if that is wrong, order them with --redshifts-column."
+            )
 
 
 def write_sacc_file(

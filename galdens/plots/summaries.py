@@ -142,6 +142,6 @@ def _unpack(axes: Sequence[Axes], count: int) -> list[Axes]:
 def _titled(source: Survey | Reconstruction, text: str) -> str:
     name = drawable(" ".join(source.name.split()))
     if len(name) > _LONGEST_NAME:
-        half = _LONGEST_NAME // 2
-        name = f"{name[:half]}…{name[1 - half :]}"
+        start = _LONGEST_NAME // 3  # the end tells more: it has a tomographic bin's edges
+        name = f"{name[:start]}…{name[start + 1 - _LONGEST_NAME :]}"
     return f"{name}: {text}" if name else text

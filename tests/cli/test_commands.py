@@ -308,3 +308,11 @@ def test_every_command_has_an_example_in_its_help(run, capsys, command):
     with pytest.raises(SystemExit):
         run(f"{command} --help")
     assert f"\n  galdens {command} " in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("default::galdens.DataWarning")
+def test_redshift_distributions_in_another_order_than_the_shells(run):
+    Table({"z": [0.1, 0.2, 0.3], "far": [0, 0, 1], "near": [1, 0, 0]}).write("nz.csv")
+    line = "joint absent.csv --shells Z 0 0.2 0.4 -o out.fits --sacc b.sacc --redshifts nz.csv"
+    assert "order them with --redshifts-column" in run(line)[2]
+    assert "order them" not in run(f"{line} --redshifts-column near --redshifts-column far")[2]
