@@ -1,12 +1,13 @@
-"""Simulation-based calibration of the sampler (Talts et al. 2018): python -m benchmarks.calibration
+"""Simulation-based calibration of the samplers (Talts et al. 2018): python -m benchmarks.calibration
 
-Each trial draws skies from the model's own priors, observes them, and runs the whole sampler, warm-up
+Each trial draws a mock from the model's own priors, observes it, and runs the whole sampler, warm-up
 included. If the sampler is exact, the rank of each true quantity among its draws is uniform.
 """
 
 import argparse
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +15,14 @@ from scipy import stats
 
 from benchmarks.report import header, row
 from galdens import Priors, Survey
-from galdens.methods.posterior.bend import Bend
-from galdens.methods.posterior.correlation import Correlation
-from galdens.methods.posterior.factor import Factor
-from galdens.methods.posterior.model import Block, Model
-from galdens.methods.posterior.modes import Modes
-from galdens.methods.posterior.sample import Sample
-from galdens.methods.posterior.sampler import Sampler
-from galdens.methods.posterior.selection import Selection
-from galdens.methods.posterior.shared import Shared
-from galdens.methods.posterior.spectrum import Spectrum
-from galdens.methods.resume import Resumable
+from galdens.methods.posterior.mcmc.driver import Driver, Schedule
+from galdens.methods.posterior.mcmc.hmc import Hmc
+from galdens.methods.posterior.mcmc.target import Quantity
+from galdens.methods.posterior.model.assembly import Model
+from galdens.methods.posterior.model.build import assemble
+from galdens.methods.posterior.model.first_guess import FirstGuess
+from galdens.methods.posterior.model.tracer import Tracer
+from galdens.runtime.seeds import seed_of
 from galdens.runtime.workers import Pool
 from galdens.sphere import Sphere
 from galdens.systematics.regression import Fit, linear_terms
@@ -39,85 +37,121 @@ PRIORS = Priors(
     coefficient=0.2,
     correlation=1.0,
 )
-SPHERE, MEAN_COUNT, THINNING = Sphere(4), 8.0, 4
-RAMP = np.clip(np.linspace(-0.5, 1.5, SPHERE.npix), 0, 1)
+SPHERE = Sphere(4)
+MEAN_COUNT = 8.0
+THINNING = 3  # iterations between the draws that are ranked, which must be nearly independent
+RAMP = np.clip(np.linspace(-0.5, 1.5, SPHERE.npix), 0, 1)  # the completeness: masked, partial and full
+
+
+class Trial(NamedTuple):
+    """Each quantity's true value, and its draws."""
+
+    truth: dict[str, float]
+    draws: dict[str, NDArray]
 
 
 def model_of(surveys: list[Survey]) -> Model:
-    """Every block of `build_model`, but with priors that owe nothing to the counts."""
-    count, lmax = len(surveys), SPHERE.lmax
-    samples = [Sample(survey, SPHERE, MEAN_COUNT) for survey in surveys]
-    blocks: list[Block] = [Spectrum(np.ones((count, lmax + 1)), [np.zeros(lmax + 1)] * count, PRIORS)]
-    blocks += [Correlation(np.tile(np.eye(count), (lmax + 1, 1, 1)), PRIORS)] if count > 1 else []
-    blocks.append(Modes(SPHERE, samples, [sample.rate / (1 + 0.15 * sample.rate) for sample in samples]))
-    blocks += [Bend(i, 0.1, PRIORS) for i in range(count)]
-    blocks += [Shared(samples, np.full((count, 1), 0.2))] if count > 1 else []
-    blocks.append(Selection(samples, [Fit(s, linear_terms(s)) for s in surveys], [0] * count, PRIORS))
-    blocks += [Factor(i, sample, 0.15, PRIORS, heavy=True) for i, sample in enumerate(samples)]
-    return Model(SPHERE, samples, blocks)
+    """Every block of the model, from a first guess that owes nothing to the counts."""
+    count = len(surveys)
+    multipoles = SPHERE.lmax + 1
+    tracers = [Tracer(survey, SPHERE, MEAN_COUNT) for survey in surveys]
+    guess = FirstGuess(
+        cl=np.ones((count, multipoles)),
+        information=[np.zeros(multipoles)] * count,  # so the spectra start at the prior's centre
+        field_variance=np.full(count, 0.1),
+        factor_variance=np.full(count, 0.15),
+        precision=[tracer.rate / (1 + 0.15 * tracer.rate) for tracer in tracers],
+        correlation=np.tile(np.eye(count), (multipoles, 1, 1)) if count > 1 else None,
+        loadings=np.full((count, 1 if count > 1 else 0), 0.2),
+    )
+    fits = [Fit(survey, linear_terms(survey)) for survey in surveys]
+    return assemble(tracers, fits, guess, PRIORS, skewness=True, heavy_tail=True)
 
 
-def quantities(trace: dict[str, NDArray], deltas: NDArray) -> dict[str, NDArray]:
-    """What is ranked, from a trace and each sample's δ, (n, ..., npix)."""
+def quantities(trace: dict[Quantity, NDArray], deltas: NDArray) -> dict[str, NDArray]:
+    """What is ranked, from a trace and each tracer's δ, (n, ..., npix)."""
     found = {
-        "first band": trace["0/band_power"][..., 0],
-        "last band": trace["0/band_power"][..., -1],
-        "small-scale variance": trace["0/small_scale_variance"],
-        "skew": trace["0/skew"],
-        "tail": trace["0/tail"],
-        "a template's β": trace["0/terms"][..., 0],
+        "first band": trace[Quantity("band_power", 0)][..., 0],
+        "last band": trace[Quantity("band_power", 0)][..., -1],
+        "small-scale variance": trace[Quantity("small_scale_variance", 0)],
+        "skewness parameter": trace[Quantity("skew", 0)],
+        "skewness of the small scales": trace[Quantity("tail", 0)],
+        "a template's β": trace[Quantity("terms", 0)][..., 0],
         "δ, masked": deltas[0][..., 0],
-        "δ, half seen": deltas[0][..., SPHERE.npix // 2],
+        "δ, half observed": deltas[0][..., SPHERE.npix // 2],
         "δ, observed": deltas[0][..., -1],
         "rms of δ": deltas[0].std(axis=-1),
     }
     if len(deltas) > 1:
-        found["the fields' correlation"] = trace["all/correlation"][..., 0, 0]
+        found["the fields' correlation"] = trace[Quantity("correlation", None)][..., 0, 0]
         found["mean of δ₀ δ₁"] = (deltas[0] * deltas[1]).mean(axis=-1)
     return found
 
 
-def ranks(seed: int, *, wrong: bool = False, count: int = 1, samples: int = 60) -> dict[str, float]:
-    """One trial's ranks, spread over (0, 1). The `wrong` likelihood applies the completeness twice."""
-    rng, npix = np.random.default_rng(seed), SPHERE.npix
+def run_trial(seed: int, *, wrong: bool = False, count: int = 1, samples: int = 60) -> Trial:
+    """One mock and its posterior. The `wrong` likelihood applies the completeness twice."""
+    rng = np.random.default_rng(seed)
+    npix = SPHERE.npix
     templates = {"dust": np.cos(np.arange(npix) / 20)}
     surveys = [Survey(np.ones(npix), np.roll(RAMP, 70 * i), templates=templates) for i in range(count)]
+
     prior = model_of(surveys)
-    canvas = prior.paint(
-        rng.multivariate_normal(prior.centre, np.linalg.inv(prior.precision)), rng, fresh=True
-    )
-    density = np.exp(canvas.log_density) * [canvas.factor[i].law.draw(npix, rng) for i in range(count)]
+    parameters = rng.multivariate_normal(prior.prior_centre, np.linalg.inv(prior.prior_precision))
+    mock = prior.realise(parameters, rng, from_prior=True)
+    density = np.exp(mock.log_density) * [factor.mixture.draw(npix, rng) for factor in mock.factors]
+    truth = quantities(mock.trace, density / density.mean(axis=1, keepdims=True) - 1)
     for i, survey in enumerate(surveys):
         counts = np.zeros(npix)
-        counts[survey.observed] = rng.poisson(canvas.rate[i] * density[i, survey.observed])
-        surveys[i] = replace(survey, counts=counts, completeness=survey.completeness ** (1 + wrong))
+        counts[survey.observed] = rng.poisson(mock.rate[i] * density[i, survey.observed])
+        completeness = survey.completeness**2 if wrong else survey.completeness
+        surveys[i] = replace(survey, counts=counts, completeness=completeness)
 
-    options = {"chains": 1, "warmup": 16, "samples": samples, "draws": samples, "max_steps": 8}
+    schedule = Schedule(chains=1, warmup=16, samples=samples, max_samples=samples, draws=samples, max_steps=8)
     with Pool(1, 1, None) as pool:
-        sampler = Sampler(model_of(surveys), Resumable(None, "posterior", surveys, options, rng), pool)
-        sampler.sample(None)
-        drawn = quantities({key: each[0] for key, each in sampler.traces.items()}, sampler.realise())
-    truth = quantities(canvas.trace, density / density.mean(axis=1, keepdims=True) - 1)
-    thinned = {name: values[THINNING - 1 :: THINNING] for name, values in drawn.items()}
-    return {
-        name: (np.sum(each < truth[name]) + rng.random()) / (len(each) + 1) for name, each in thinned.items()
-    }
+        driver = Driver(model_of(surveys), Hmc(), schedule, seed_of(rng), pool)
+        driver.run()
+        traces = {quantity: chains[0] for quantity, chains in driver.state.samples.traces.items()}
+        drawn = quantities(traces, driver.take_maps())
+    return Trial(truth, {name: values[THINNING - 1 :: THINNING] for name, values in drawn.items()})
 
 
-def p_values(trials: int, **options: int) -> dict[str, float]:
-    """The Kolmogorov-Smirnov p-value of each quantity's ranks against the uniform distribution."""
-    table = [ranks(seed, **options) for seed in range(trials)]
-    return {name: stats.kstest([each[name] for each in table], "uniform").pvalue for name in table[0]}
+def p_values(trials: list[Trial], narrowing: float = 1) -> dict[str, float]:
+    """The p-value of each quantity's ranks. `narrowing` first makes the posterior that many times too narrow.
+
+    Kolmogorov-Smirnov's test sees a bias, but hardly a wrong width. The sum of the squared normal scores,
+    which is χ², sees that. The p-value is twice the lesser of the two (Bonferroni).
+    """
+    rng = np.random.default_rng(0)
+    found = {}
+    for name in trials[0].truth:
+        truth = np.array([trial.truth[name] for trial in trials])
+        draws = np.array([trial.draws[name] for trial in trials])
+        centre = np.median(draws, axis=1, keepdims=True)
+        draws = centre + (draws - centre) / narrowing
+        below = np.sum(draws < truth[:, None], axis=1)
+        ranks = (below + rng.random(len(trials))) / (draws.shape[1] + 1)
+
+        of_place = stats.kstest(ranks, "uniform").pvalue
+        too_wide = stats.chi2.cdf(np.sum(stats.norm.ppf(ranks) ** 2), len(ranks))
+        of_width = 2 * min(too_wide, 1 - too_wide)
+        found[name] = min(1, 2 * min(of_place, of_width))
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
-    trials = parser.parse_args().trials
-    columns = p_values(trials), p_values(trials // 4, wrong=True), p_values(trials // 2, count=2)
-    header("quantity", "p, one sample", "p, a wrong likelihood", "p, two samples")
-    for name in columns[-1]:
-        row(name, *(f"{each[name]:.2g}" if name in each else "" for each in columns))
+    number = parser.parse_args().trials
+    one = [run_trial(seed) for seed in range(number)]
+    columns = {
+        "one tracer": p_values(one),
+        "two tracers": p_values([run_trial(seed, count=2) for seed in range(number // 2)]),
+        "errors halved": p_values(one, narrowing=2),
+        "a wrong likelihood": p_values([run_trial(seed, wrong=True) for seed in range(number // 4)]),
+    }
+    header("p-value of", *columns)
+    for name in columns["two tracers"]:
+        row(name, *(f"{each[name]:.2g}" if name in each else "" for each in columns.values()))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The hold-out test of the posterior's errors: do its intervals cover counts that it has not seen?"""
 
 from dataclasses import dataclass
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ from numpy.typing import NDArray
 from scipy.stats import binomtest
 
 from galdens.errors import check_integer, check_number
-from galdens.methods.posterior.predict import predictive_quantiles
-from galdens.methods.posterior.run import run_chains, sample_posterior
+from galdens.methods.posterior.predict import predict_hidden
 from galdens.runtime.seeds import Seed, generator
 from galdens.sphere.pixels import coarse_pixels
 from galdens.survey import Survey, check_survey
@@ -78,14 +76,6 @@ class Calibration:
 
     def __repr__(self) -> str:
         return self.message
-
-
-def predict_hidden(kept: Survey, hidden: Survey, rng: Seed, options: dict[str, Any]) -> NDArray[np.float64]:
-    """Run the posterior on `kept`, and return the quantiles of the counts of `hidden`."""
-    call = signature(sample_posterior).bind(kept, **{"draws": 160, "rng": rng} | options)
-    call.apply_defaults()
-    with run_chains([kept], **call.kwargs) as (sampler, terms, _):
-        return predictive_quantiles(hidden, sampler, terms[0])
 
 
 def calibration(

@@ -1,10 +1,17 @@
-"""The exact posterior of the density field, by Hamiltonian Monte Carlo.
+"""The Bayesian posterior of the density field and its spectrum, by Markov chain Monte Carlo (MCMC).
 
-`run` holds the entry points. `build` lists a model's blocks of unknowns, which have a file each, and
-`model` joins them. The sampler, from `sampler` down to `hmc`, knows no block by name.
+==============  ==========================================================================================
+`run`           The entry points, whose keywords become `settings`.
+`sampling`      One run: it checks the surveys, builds the model, runs the chains and warns.
+`model`         The unknowns, a file each, and the likelihood: what is sampled.
+`mcmc`          The samplers, their adaptation and the test of convergence: how it is sampled.
+`summary`       Turns finished chains into a `Reconstruction`.
+`misfit`        Tests the fitted counts against a posterior sample, in every run.
+`predict`       The posterior predictive distribution of counts that a run has not seen.
+==============  ==========================================================================================
 """
 
-from galdens.methods.posterior.priors import Priors
+from galdens.methods.posterior.model.priors import Priors
 from galdens.methods.posterior.run import sample_joint, sample_posterior
 
 __all__ = ["Priors", "sample_joint", "sample_posterior"]

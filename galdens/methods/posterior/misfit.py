@@ -1,59 +1,91 @@
-"""Whether the model fits the counts that it was given.
+"""Whether the model fits the counts that it was given. Every run makes this test.
 
-At a posterior draw, as at the truth, a right model makes u = P(Y > y) + U·P(Y = y) uniform and independent
-in the observed pixels (Johnson 2007, Bayesian Analysis 2, 719). So the test needs no simulation.
+At a posterior sample, as at the truth, a right model makes u = P(Y > y) + U·P(Y = y) uniform and independent
+in the observed pixels (Johnson 2007, Bayesian Analysis 2, 719). So the test needs no simulation. A misfit
+is reported if it is both beyond chance and large enough to matter. `validate.calibration` is the stricter
+test, on counts that a run has not seen.
 """
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
-from scipy.stats import chi2, poisson
+from scipy.special import chdtr, chdtrc, ndtri, pdtrc
 
-from galdens.methods.posterior.model import Model
+from galdens.methods.posterior.mcmc.sampler import Stream
+from galdens.methods.posterior.model.assembly import Model
+from galdens.methods.posterior.model.gamma_mixture import GammaMixture
 from galdens.runtime.seeds import stream
 
-_MOST = 50_000  # pixels, beside the most extreme ones
-_CHANCE = 1e-5  # of each false alarm
-_BINS = np.array([0, 0.002, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 1])
+_TESTED_PIXELS = 50_000  # chosen at random. More would find misfits too small to matter.
+_RICHEST_PIXELS = 100  # are tested one by one
+_BINS = np.array([0, 0.002, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 1])  # of u
+_LEAST_IN_BIN = 5  # expected pixels, for Pearson's χ²
+_EDGE = 1e-9  # keeps u off 0 and 1, where its normal score is infinite
+
+# The probability of a false alarm. A single pixel's is lower, since the far tail of the model is a guess, and
+# that of the rich pixels is higher, since they do the most harm.
+_FALSE_ALARM = 1e-5
+_FALSE_HOT_PIXEL = 1e-7
+_FALSE_RICH_PIXELS = 1e-4
+
+# What is large enough to matter.
+_SUB_POISSON = 0.95  # the variance of the normal scores
+_TOO_MANY_RICH = 1.4  # times the expected number, in the first bin
+_MISPLACED = 0.04  # the share of the pixels that are in the wrong bin
 
 
-def misfits(model: Model, positions: NDArray, seed: int) -> list[str]:
-    """For each sample, what is wrong and which results suffer, or "" if nothing is."""
-    rng = stream(seed, 5)
-    canvas, messages = model.paint(positions[0], rng), []
-    for i, sample in enumerate(model.samples):
-        rate, law = canvas.rate[i] * np.exp(canvas.log_density[i, sample.pixels]), canvas.factor[i].law
-        some = rng.permutation(len(rate))[:_MOST]
-        above, at = law.tails(sample.counts[some], rate[some])
-        extreme = np.argsort((sample.counts - rate) / np.sqrt(rate + rate**2 * (law.moments()[1] - 1)))[-100:]
-        hot = extreme[sum(law.tails(sample.counts[extreme], rate[extreme])) < _CHANCE / 100 / len(rate)]
-        messages.append(_verdict(above + rng.random(len(at)) * at, sample.pixels[hot[::-1]]))
+def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
+    """For each tracer, what is wrong and which results suffer, or "" if nothing is."""
+    rng = stream(seed, Stream.MISFIT)
+    realisation = model.realise(position, rng)
+    messages = []
+    for i, tracer in enumerate(model.tracers):
+        rate = realisation.rate[i] * np.exp(realisation.log_density[i, tracer.pixels])
+        mixture = realisation.factors[i].mixture
+        some = rng.permutation(len(rate))[:_TESTED_PIXELS]
+        above, at = mixture.tails(tracer.counts[some], rate[some])
+        u = above + rng.random(len(at)) * at
+        hot = tracer.pixels[_hot_pixels(mixture, tracer.counts, rate)]
+        if len(hot):
+            messages.append(
+                f"pixel {hot[0]} (RING) holds far more galaxies than the model allows ({len(hot)} in all "
+                "do). Do not trust the map near them, or the small-scale spectrum: look for stars or "
+                "duplicates, and mask them."
+            )
+        else:
+            messages.append(_verdict(u))
     return messages
 
 
-def _verdict(u: NDArray, hot: NDArray) -> str:
-    """A misfit must be both beyond chance and large enough to matter."""
-    spread = float(np.mean(ndtri(u.clip(1e-9, 1 - 1e-9)) ** 2))
-    found, due = np.histogram(u, _BINS)[0], np.diff(_BINS) * len(u)
-    wrong = np.abs(found - due).sum() / (2 * len(u))
-    if len(hot):
-        return (
-            f"pixel {hot[0]} (RING) holds far more galaxies than the model allows ({len(hot)} in all do). "
-            "Do not trust the map near them, or the small-scale spectrum: look for stars or duplicates, "
-            "and mask them."
-        )
-    if spread < 0.95 and chi2.cdf(spread * len(u), len(u)) < _CHANCE:
+def _hot_pixels(mixture: GammaMixture, counts: NDArray, rate: NDArray) -> NDArray:
+    """The places of the counts that are beyond the model's tail, the most extreme first."""
+    pulls = (counts - rate) / np.sqrt(rate + rate**2 * mixture.variance())
+    richest = np.argsort(pulls)[::-1][:_RICHEST_PIXELS]
+    above, at = mixture.tails(counts[richest], rate[richest])
+    return richest[above + at < _FALSE_HOT_PIXEL / len(rate)]
+
+
+def _verdict(u: NDArray) -> str:
+    """How the distribution of u departs from the uniform one, or ""."""
+    spread = float(np.mean(ndtri(u.clip(_EDGE, 1 - _EDGE)) ** 2))
+    if spread < _SUB_POISSON and chdtr(len(u), spread * len(u)) < _FALSE_ALARM:
         return (
             f"the counts are sub-Poisson: they vary {1 - spread:.0%} less than the model allows. The mean "
             "map holds, but do not trust its errors, which are too wide, or the small scales of cl and "
             "bands. Look for merged or excluded neighbours."
         )
+
     advice = (
-        "The mean map holds, but do not trust the pixels' intervals, the draws' peaks or the last bands of "
-        "cl. Look for an error in the mask, and see validate.calibration."
+        "The mean map holds, but do not trust the pixels' intervals, the peaks of the posterior samples or "
+        "the highest multipoles of cl. Look for an error in the mask, and see validate.calibration."
     )
-    if found[0] > 1.4 * due[0] and poisson.sf(found[0] - 1, due[0]) < 10 * _CHANCE:
-        return f"the model does not fit: rich pixels are {found[0] / due[0]:.1f} times too common. {advice}"
-    if wrong > 0.04 and chi2.sf(np.sum((found - due) ** 2 / np.maximum(due, 5)), len(due) - 1) < _CHANCE:
-        return f"the model does not fit: {wrong:.0%} of the pixels are in the wrong quantile. {advice}"
+    found, _ = np.histogram(u, _BINS)
+    expected = np.diff(_BINS) * len(u)
+    excess = found[0] / expected[0]
+    if excess > _TOO_MANY_RICH and pdtrc(found[0] - 1, expected[0]) < _FALSE_RICH_PIXELS:
+        return f"the model does not fit: rich pixels are {excess:.1f} times too common. {advice}"
+
+    misplaced = np.abs(found - expected).sum() / (2 * len(u))
+    chi_squared = np.sum((found - expected) ** 2 / np.maximum(expected, _LEAST_IN_BIN))
+    if misplaced > _MISPLACED and chdtrc(len(expected) - 1, chi_squared) < _FALSE_ALARM:
+        return f"the model does not fit: {misplaced:.0%} of the pixels are in the wrong quantile. {advice}"
     return ""

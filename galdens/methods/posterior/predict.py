@@ -1,27 +1,52 @@
-"""Where counts that a run has not seen fall in its posterior predictive."""
+"""Where counts that a run has not seen fall in its posterior predictive distribution."""
 
-from collections.abc import Sequence
+import inspect
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.sampler import Sampler
-from galdens.runtime.seeds import stream
+from galdens.methods.posterior.mcmc.sampler import Stream
+from galdens.methods.posterior.model.mean_rate import MeanRate
+from galdens.methods.posterior.run import sample_posterior
+from galdens.methods.posterior.sampling import Run, run_chains
+from galdens.methods.posterior.settings import Settings
+from galdens.runtime.seeds import Seed, stream
 from galdens.survey import Survey
-from galdens.systematics.regression import Term
+
+_DRAWS = 160  # of the field, over which a prediction is averaged, unless the options say otherwise
 
 
-def predictive_quantiles(hidden: Survey, sampler: Sampler, terms: Sequence[Term]) -> NDArray[np.float64]:
+def predict_hidden(kept: Survey, hidden: Survey, rng: Seed, options: dict[str, Any]) -> NDArray[np.float64]:
+    """Sample the posterior of `kept`, and return the quantiles of the counts of `hidden` in its prediction.
+
+    `options` are keywords of `sample_posterior`.
+    """
+    call = inspect.signature(sample_posterior).bind(kept, **{"draws": _DRAWS, "rng": rng} | options)
+    call.apply_defaults()
+    keywords = call.kwargs
+    settings = Settings(**{each.name: keywords.pop(each.name) for each in fields(Settings)})
+    with run_chains([kept], settings, **keywords) as run:
+        return _quantiles(hidden, run)
+
+
+def _quantiles(hidden: Survey, run: Run) -> NDArray[np.float64]:
     """P(Y < y) + U·P(Y = y) in each hidden pixel, with U uniform.
 
-    The pixel factor is integrated out, since a few hundred draws of it would understate the far tail.
+    The small-scale factor is integrated out, since a few hundred draws of it would understate the far tail.
     """
-    model, pixels, rng = sampler.model, np.flatnonzero(hidden.observed), stream(sampler.run.seed, 8)
-    maps, tails = np.array([term.values[pixels] for term in terms]), []
-    uniform = hidden.completeness[pixels] * model.samples[0].mean_count
-    for position in (sampler.state[key] for key in sampler.kept("position")):
-        canvas, beta = model.paint(position, rng), position[model.blocks["selection"].where]
-        rate = uniform * np.exp(beta @ maps + canvas.log_density[0, pixels])
-        tails.append(canvas.factor[0].law.tails(hidden.counts[pixels], rate))
+    model = run.model
+    rng = stream(run.driver.seed, Stream.PREDICTION)
+    pixels = np.flatnonzero(hidden.observed)
+    terms = np.array([term.values[pixels] for term in run.terms[0]])
+    uniform_rate = hidden.completeness[pixels] * model.tracers[0].mean_count
+
+    tails = []
+    for _, position in sorted(run.driver.state.samples.positions.items()):
+        realisation = model.realise(position, rng)
+        coefficients = position[model.blocks[MeanRate.name].where]
+        rate = uniform_rate * np.exp(coefficients @ terms + realisation.log_density[0, pixels])
+        tails.append(realisation.factors[0].mixture.tails(hidden.counts[pixels], rate))
     above, at = np.mean(tails, axis=0)
     return (1 - above - rng.random(len(at)) * at).clip(0, 1)

@@ -1,44 +1,22 @@
-"""The posterior's entry points, for one sample and for several."""
+"""The posterior's entry points, for one survey and for several tracers of one sky."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from dataclasses import asdict, replace
-from functools import partial
-from itertools import combinations
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from galdens.errors import (
-    ConvergenceWarning,
-    DataWarning,
-    InputError,
-    check_choice,
-    check_flag,
-    check_integer,
-)
-from galdens.footprint import warn_of_small_footprint
-from galdens.methods.posterior.build import build_model
-from galdens.methods.posterior.convergence import Diagnosis, complaint, diagnose
-from galdens.methods.posterior.misfit import misfits
-from galdens.methods.posterior.priors import Priors, check_priors
-from galdens.methods.posterior.sampler import Sampler
+from galdens.errors import InputError
+from galdens.methods.posterior.model.priors import Priors
+from galdens.methods.posterior.sampling import run_chains
+from galdens.methods.posterior.settings import Settings
 from galdens.methods.posterior.summary import summarise
-from galdens.methods.resume import Checkpoint, Resumable
+from galdens.methods.resume import Checkpoint
 from galdens.result import JointReconstruction, Reconstruction
-from galdens.runtime.memory import check_memory
 from galdens.runtime.seeds import Seed
-from galdens.runtime.workers import Pool, Progress
-from galdens.spectra.tools import Edges, band_edges, check_edges, check_spectrum, to_gaussian
-from galdens.sphere.transforms import stable_lmax
-from galdens.survey import Survey, check_survey
-from galdens.systematics.null_tests import warn_of_trends
-from galdens.systematics.regression import Fit, Term, fit_selection, warn_if_collinear
-
-LAWS = ("learnt", "gamma")
+from galdens.runtime.workers import Progress
+from galdens.spectra.tools import Edges
+from galdens.survey import Survey
 
 
 def sample_posterior(
@@ -122,10 +100,23 @@ def sample_posterior(
     >>> bool(np.mean(np.abs(result.mean - mock.delta) < 2 * result.std) > 0.9)
     True
     """
-    options = dict(locals())
-    surveys = [options.pop("survey")]
-    with run_chains(surveys, **options) as finished:
-        return summarise(surveys, *finished)[0]
+    settings = Settings(
+        chains=chains,
+        warmup=warmup,
+        samples=samples,
+        max_samples=max_samples,
+        draws=draws,
+        max_steps=max_steps,
+        law=law,
+        dipole=dipole,
+        priors=priors,
+        edges=edges,
+        lmax=lmax,
+        cl=cl,
+        log_cl=log_cl,
+    )
+    with run_chains([survey], settings, rng, workers, executor, checkpoint, progress) as run:
+        return summarise(run)[0]
 
 
 def sample_joint(
@@ -169,100 +160,20 @@ def sample_joint(
     >>> bool(cl[0, 1] > 0.9 * np.sqrt(cl[0, 0] * cl[1, 1]))
     True
     """
-    options = dict(locals())
     if isinstance(surveys, Survey | str) or not isinstance(surveys, Sequence) or not surveys:
         raise InputError("surveys is not a list of surveys: give one, such as [near, far].")
-    with run_chains(**options) as finished:
-        return summarise(surveys, *finished)
-
-
-@contextmanager
-def run_chains(
-    surveys: Sequence[Survey],
-    *,
-    rng: Seed,
-    workers: int | None,
-    executor: Executor | None,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    **options: Any,
-) -> Iterator[tuple[Sampler, list[list[Term]], Diagnosis]]:
-    """Check, sample and warn. Yields the sampler, its workers still up; each sample's terms; the mixing."""
-    _check_samples(surveys)
-    nside, priors = surveys[0].nside, check_priors(options["priors"])
-    parameters = _parameters(nside, **options)
-    parameters["priors"] = {name: np.array(value).tolist() for name, value in asdict(priors).items()}
-    pool = Pool(parameters["chains"], workers, executor)
-    maps = len(surveys) * parameters["draws"] + 3 * sum(len(survey.templates) for survey in surveys)
-    check_memory("posterior", nside, tasks=len(surveys) * (1 if executor else pool.side_by_side), draws=maps)
-    run = Resumable(checkpoint, "posterior", surveys, parameters, rng)
-
-    with pool:
-        fits = [
-            fit_selection(each, dipole=parameters["dipole"], lmax=parameters["lmax"], generous=True)
-            for each in surveys
-        ]
-        for fit in fits:
-            warn_if_collinear(fit)
-            warn_of_trends(fit, stacklevel=5)
-            warn_of_small_footprint(fit.survey)
-        learnt, fixed = parameters["law"] == "learnt", _fixed_spectrum(fits[0], parameters)
-        model = build_model(
-            fits, priors, bend=learnt and parameters["cl"] is None, heavy=learnt, log_cl=fixed
-        )
-        terms = [fit.terms for fit in fits]
-        del fit, fits
-        sampler = Sampler(model, run, pool)
-        sampler.sample(progress)
-        diagnosis = diagnose(sampler.traces)
-        if problem := complaint(sampler.traces, diagnosis):
-            warnings.warn(problem, ConvergenceWarning, stacklevel=4)
-        for survey, problem in zip(
-            surveys, misfits(model, sampler.state["positions"], run.seed), strict=True
-        ):
-            if problem:
-                warnings.warn(f"{survey.name}: " * bool(survey.name) + problem, DataWarning, stacklevel=4)
-        yield sampler, terms, diagnosis
-
-
-def _check_samples(surveys: Sequence[Survey]) -> None:
-    for survey in surveys:
-        check_survey(survey)
-    for (i, one), (j, other) in combinations(enumerate(surveys), 2):
-        for what in ("nside", "frame"):
-            if getattr(one, what) != getattr(other, what):
-                raise InputError(
-                    f"sample {i} has {what} {getattr(one, what)}, and sample {j} has {getattr(other, what)}: "
-                    f"read both with one --{what} ({what}=)."
-                )
-        both = one.observed & other.observed
-        if one.counts[both].sum() >= min(20, one.counts.sum()) and np.array_equal(
-            one.counts[both], other.counts[both]
-        ):
-            raise InputError(f"samples {i} and {j} have the same galaxies: give each sample once.")
-
-
-def _parameters(nside: int, **options: Any) -> dict[str, Any]:
-    """The checked keywords, as plain values."""
-    lmax = check_integer("lmax", stable_lmax(nside, options["lmax"]), 2)
-    least = {"chains": 1, "warmup": 0, "max_samples": 1, "draws": 0, "max_steps": 1}
-    checks: dict[str, Any] = {name: partial(check_integer, low=low) for name, low in least.items()}
-    checks |= {"law": partial(check_choice, choices=LAWS), "dipole": check_flag}
-    checked = {name: check(name, options[name]) for name, check in checks.items()}
-    samples, edges = options["samples"], options["edges"]
-    checked["samples"] = None if samples is None else check_integer("samples", samples, 1)
-    checked["edges"] = check_edges(band_edges(lmax, lmin=2) if edges is None else edges, lmax, 1).tolist()
-    for name in ("cl", "log_cl"):
-        checked[name] = (
-            None if options.get(name) is None else check_spectrum(name, options[name], lmax).tolist()
-        )
-    if checked["cl"] and checked["log_cl"]:
-        raise InputError("both cl and log_cl are given: fix the spectrum with one of them.")
-    return checked | {"lmax": lmax}
-
-
-def _fixed_spectrum(fit: Fit, parameters: dict[str, Any]) -> NDArray | None:
-    """The spectrum of z, if the user has fixed one. That of δ includes the pixel factor's white power."""
-    if parameters["cl"] is None:
-        return None if parameters["log_cl"] is None else np.array(parameters["log_cl"])
-    return to_gaussian(replace(fit.spectrum, smooth=np.array(parameters["cl"])).correlated(fit.sphere.area))
+    settings = Settings(
+        chains=chains,
+        warmup=warmup,
+        samples=samples,
+        max_samples=max_samples,
+        draws=draws,
+        max_steps=max_steps,
+        law=law,
+        dipole=dipole,
+        priors=priors,
+        edges=edges,
+        lmax=lmax,
+    )
+    with run_chains(surveys, settings, rng, workers, executor, checkpoint, progress) as run:
+        return summarise(run)

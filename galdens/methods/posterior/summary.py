@@ -1,32 +1,44 @@
 """Turns finished chains into results."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.convergence import Diagnosis
-from galdens.methods.posterior.replicas import BandMaker
-from galdens.methods.posterior.sampler import Sampler
+from galdens.methods.posterior.mcmc.target import Quantity
+from galdens.methods.posterior.sampling import Run
 from galdens.result import JointReconstruction, Reconstruction
+from galdens.spectra.estimate import DeferredBands
+from galdens.spectra.fields import GalaxyField
 from galdens.spectra.tools import band_edges
-from galdens.survey import Survey, labels
-from galdens.systematics.regression import Term, named_coefficients, selection_map
+from galdens.survey import labels
+from galdens.systematics.regression import named_coefficients, selection_map
+
+# The diagnostics PREFIXrhat and PREFIXess hold those of these traces, one after another.
+_DIAGNOSTIC_GROUPS = {
+    "": ["band_power"],
+    "scalar_": ["small_scale_variance", "mean_count"],
+    "law_": ["skew", "tail"],
+    "terms_": ["terms"],
+    "correlation_": ["correlation"],
+}
 
 
-def summarise(
-    surveys: Sequence[Survey], sampler: Sampler, terms: Sequence[list[Term]], diagnosis: Diagnosis
-) -> JointReconstruction:
-    """Each sample's maps, spectrum, coefficients and diagnostics. Band powers wait for their first use."""
-    traces, parameters = sampler.traces, sampler.run.parameters
-    centre = traces["parameters"].mean(axis=(0, 1))
-    bands = BandMaker(sampler.model, centre, parameters["edges"], parameters["seed"], sampler.pool.workers)
-    (means, errors), draws, spectra = sampler.moments(), sampler.realise(), sampler.spectra()
+def summarise(run: Run) -> JointReconstruction:
+    """Each tracer's maps, spectrum, coefficients and diagnostics. The bandpowers wait for their first use."""
+    driver = run.driver
+    samples = driver.state.samples
+    bands = _deferred_bandpowers(run)
+    means, errors = driver.mean_and_std()
+    draws = driver.take_maps()
+    spectra = driver.spectra()
+
     results = []
-    for i, survey in enumerate(surveys):
-        beta = traces.get(f"{i}/terms", np.empty((1, 1, 0)))
-        beta = beta.reshape(len(beta) * beta.shape[1], -1)
+    for i, survey in enumerate(run.surveys):
+        terms = run.terms[i][1:]  # the first is the mean count's
+        coefficients = np.empty((1, 0))
+        if terms:
+            coefficients = samples.traces[Quantity("terms", i)].reshape(-1, len(terms))
         results.append(
             Reconstruction(
                 mean=means[i],
@@ -34,32 +46,47 @@ def summarise(
                 draws=draws[i],
                 cl=spectra[:, i, i].mean(axis=0),
                 cl_draws=spectra[:, i, i],
-                mean_count=float(traces[f"{i}/mean_count"].mean()),
-                coefficients=named_coefficients(terms[i][1:], beta),
-                selection=selection_map(survey, terms[i][1:], beta.mean(axis=0)),
+                mean_count=float(samples.traces[Quantity("mean_count", i)].mean()),
+                coefficients=named_coefficients(terms, coefficients),
+                selection=selection_map(survey, terms, coefficients.mean(axis=0)),
                 bands=partial(bands, i),
                 method="posterior",
-                parameters=parameters,
-                diagnostics=_diagnostics(sampler, diagnosis, i),
+                parameters=run.parameters,
+                diagnostics=_diagnostics(run, i),
                 **labels(survey),
             )
         )
     return JointReconstruction(samples=tuple(results), cross_cl_draws=spectra, bands=bands)
 
 
-def _diagnostics(sampler: Sampler, diagnosis: Diagnosis, sample: int) -> dict[str, NDArray]:
-    traces = sampler.traces
-    keys = {key.partition("/")[2]: key for key in diagnosis if key.startswith((f"{sample}/", "all/"))}
-    found = {name: traces[key] for name, key in keys.items()}
-    groups = {"": ["band_power"], "scalar_": ["small_scale_variance", "mean_count"], "law_": ["skew", "tail"]}
-    groups |= {"terms_": ["terms"], "correlation_": ["correlation"]}
-    for prefix, names in groups.items():
-        if pairs := [np.reshape(diagnosis[keys[name]], (2, -1)) for name in names if name in keys]:
-            found[f"{prefix}rhat"], found[f"{prefix}ess"] = np.hstack(pairs)
-    return found | {
-        "acceptance": traces["acceptance"].mean(axis=1),
-        "divergences": traces["divergent"].sum(axis=1),
-        "band_edges": band_edges(sampler.model.sphere.lmax),
-        "step": sampler.state["step"],
-        "transforms": sampler.state["transforms"],
+def _deferred_bandpowers(run: Run) -> DeferredBands:
+    """They take only the selection and a typical power from the chains, at the parameters' posterior mean."""
+    driver = run.driver
+    sphere = run.model.sphere
+    parameters = driver.state.samples.parameters.mean(axis=(0, 1)).astype(np.float32)
+    unused_rng = np.random.default_rng(0)  # nothing below depends on the mock's modes
+    mock = run.model.realise(parameters, unused_rng, from_prior=True)
+    fields = []
+    for i, survey in enumerate(run.surveys):
+        signal = mock.covariance[sphere.lmax // 2, i, i] / sphere.area + mock.factors[i].mixture.variance()
+        fields.append(GalaxyField(survey, mock.rate[i], mock.terms[i], signal))
+    return DeferredBands(fields, run.parameters["edges"], driver.seed, driver.pool.workers)
+
+
+def _diagnostics(run: Run, tracer: int) -> dict[str, NDArray]:
+    """The table of docs/posterior.md, for one tracer."""
+    state = run.driver.state
+    own = {each.name: each for each in run.diagnosis if each.tracer in (tracer, None)}
+    diagnostics = {name: state.samples.traces[quantity] for name, quantity in own.items()}
+    for prefix, names in _DIAGNOSTIC_GROUPS.items():
+        group = [run.diagnosis[own[name]] for name in names if name in own]
+        if group:
+            diagnostics[f"{prefix}rhat"] = np.concatenate([each.rhat.ravel() for each in group])
+            diagnostics[f"{prefix}ess"] = np.concatenate([each.ess.ravel() for each in group])
+    return diagnostics | {
+        "acceptance": state.samples.history.acceptance.mean(axis=1),
+        "divergences": state.samples.history.divergent.sum(axis=1),
+        "band_edges": band_edges(run.model.sphere.lmax),
+        "step": np.array(state.step),
+        "transforms": np.array(state.transforms),
     }

@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 
 import galdens
-from benchmarks.calibration import p_values
 from benchmarks.mocks import glass_mock
 from galdens.spectra import band_powers
 from galdens.validate import coverage, split_galaxies
 
 pytestmark = pytest.mark.filterwarnings("ignore::galdens.ConvergenceWarning")
-
-
-def test_calibration_passes_for_two_samples():
-    assert min(p_values(12, count=2, samples=20).values()) > 1e-3
 
 
 def test_a_sample_sees_into_the_gap_of_another_and_an_unrelated_one_does_not():

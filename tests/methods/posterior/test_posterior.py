@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import galdens
-from benchmarks.calibration import p_values
 from benchmarks.mocks import glass_mock
 from galdens.simulate import galactic_mask
 from galdens.spectra import band_powers
@@ -16,11 +15,6 @@ from galdens.theory import theory_cl
 from galdens.validate import calibration, coverage, predictive_check
 
 short = pytest.mark.filterwarnings("ignore::galdens.ConvergenceWarning")
-
-
-def test_calibration_passes_and_fails_a_wrong_likelihood():
-    assert min(p_values(40, samples=28).values()) > 1e-3
-    assert min(p_values(15, samples=28, wrong=True).values()) < 1e-3
 
 
 @pytest.mark.filterwarnings("error::galdens.ConvergenceWarning")

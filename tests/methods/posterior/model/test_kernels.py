@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from galdens.methods.posterior import kernels
+from galdens.methods.posterior.model import kernels
 from galdens.sphere import Sphere
 
 
@@ -26,7 +26,7 @@ def test_the_series_are_exact_to_rounding(dtype, tolerance):
 def test_the_mode_loops_follow_the_packing(lmax):
     sphere, rng = Sphere(4, lmax), np.random.default_rng(0)
     matrices, vectors = rng.normal(size=(3, 3, lmax + 1)), rng.normal(size=(3, sphere.size))
-    kernels.add_products(matrices, vectors, products := np.zeros_like(vectors))
+    products = kernels.multiply_modes(matrices.transpose(2, 0, 1), vectors)
     np.testing.assert_allclose(products, np.einsum("ijk,jk->ik", matrices[..., sphere.ell], vectors))
     kernels.add_powers(vectors[0], vectors[1], powers := np.zeros(lmax + 1))
     np.testing.assert_allclose(powers, np.bincount(sphere.ell, vectors[0] * vectors[1]))

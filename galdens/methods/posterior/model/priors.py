@@ -12,7 +12,12 @@ from galdens.errors import InputError, check_choice, check_number
 
 # Galaxy spectra flatten at the lowest ℓ. A pure power law would carry too much power there, and on a
 # small footprint that loosens the mean count.
-TURNOVER = 3
+_TURNOVER = 3
+_PIVOT = 20  # the ℓ near which the priors of a curve's level and slope apply
+
+# A prior outside these limits would overflow single precision.
+_LARGEST_CENTRE = 30
+_WIDTHS = (1e-6, 100)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +35,12 @@ class Priors:
     curvature : float
         The change of that slope over one e-fold of ℓ. Raise it to let the spectrum wiggle.
     log_variance : pair
-        log v, of the pixel factor.
+        log v, the logarithm of the variance of the small-scale factor.
     skew : pair
-        s, of the field's bend; beyond about 0.5 it is squeezed, to stay under 1.5.
+        The skewness parameter s of the field's non-linear transform. Beyond about 0.5 it is squeezed,
+        to stay under 1.5.
     tail : pair
-        logit(π / 0.16), where π is the share of the pixels that take the factor's wide component.
+        logit(π / 0.16), where π is the mixture weight of the small-scale factor's wide component.
     log_count : float
         The logarithm of the mean count, over the observed one.
     coefficient : float
@@ -42,7 +48,7 @@ class Priors:
     dipole : float
         Each component of the dipole.
     correlation : float
-        artanh of two samples' (partial) correlation.
+        artanh of two tracers' (partial) correlation.
 
     Examples
     --------
@@ -63,15 +69,20 @@ class Priors:
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            name, value = f"the prior {each.name}", getattr(self, each.name)
-            if not isinstance(each.default, tuple):
-                value = check_number(name, value, 1e-6, 100)
-            elif isinstance(value, tuple | list | np.ndarray) and len(value) == 2:
-                centre = check_number(f"the centre of {name}", value[0], -30, 30)
-                value = centre, check_number(f"the width of {name}", value[1], 1e-6, 100)
+            name = f"the prior {each.name}"
+            value = getattr(self, each.name)
+            if isinstance(each.default, tuple):
+                object.__setattr__(self, each.name, _checked_pair(name, value))
             else:
-                raise InputError(f"{name} is {value!r}: give a centre and a width.")
-            object.__setattr__(self, each.name, value)
+                object.__setattr__(self, each.name, check_number(name, value, *_WIDTHS))
+
+
+def _checked_pair(name: str, value: Any) -> tuple[float, float]:
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        raise InputError(f"{name} is {value!r}: give a centre and a width.")
+    centre = check_number(f"the centre of {name}", value[0], -_LARGEST_CENTRE, _LARGEST_CENTRE)
+    width = check_number(f"the width of {name}", value[1], *_WIDTHS)
+    return centre, width
 
 
 def check_priors(priors: Priors | Mapping[str, Any] | None) -> Priors:
@@ -84,20 +95,29 @@ def check_priors(priors: Priors | Mapping[str, Any] | None) -> Priors:
     return Priors(**{check_choice("a prior", name, names): value for name, value in (priors or {}).items()})
 
 
-def hats(knots: NDArray, lmax: int) -> NDArray[np.float64]:
+def interpolation_matrix(knots: NDArray, lmax: int) -> NDArray[np.float64]:
     """What interpolates linearly in log(ℓ + 3) between values at these multipoles: (lmax + 1, knots)."""
-    at, log_ell = np.log(knots + TURNOVER), np.log(np.arange(lmax + 1) + TURNOVER)
-    return np.array([np.interp(log_ell, at, hat) for hat in np.eye(len(knots))]).T
+    log_knots = np.log(knots + _TURNOVER)
+    log_ell = np.log(np.arange(lmax + 1) + _TURNOVER)
+    return np.array([np.interp(log_ell, log_knots, unit) for unit in np.eye(len(knots))]).T
 
 
-def smooth_curve(
+def smooth_curve_prior(
     knots: NDArray, level: tuple[float, float], slope: tuple[float, float], curvature: float
 ) -> tuple[NDArray, NDArray]:
-    """The centre and precision of a curve's values at the knots, if its slope does a random walk."""
-    at = np.log(knots + TURNOVER)
-    identity, gaps = np.eye(len(at)), np.diff(at)
-    slopes = np.diff(identity, axis=0) / gaps[:, None]
-    pivot = int(np.abs(at[:-1] - math.log(20 + TURNOVER)).argmin())
-    bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
-    whitening = np.vstack([identity[pivot] / level[1], slopes[pivot] / slope[1], bends / curvature])
-    return level[0] + slope[0] * (at - at[pivot]), whitening.T @ whitening
+    """The centre and the precision matrix of a curve's values at the knots.
+
+    Three kinds of linear combination of the values are independent and normal: the curve's `level` and its
+    `slope` at the pivot, each given as (centre, width), and every change of slope from one interval to the
+    next. The slope does a random walk, with a step of `curvature` over one e-fold of ℓ.
+    """
+    log_knots = np.log(knots + _TURNOVER)
+    gaps = np.diff(log_knots)
+    pivot = int(np.abs(log_knots[:-1] - math.log(_PIVOT + _TURNOVER)).argmin())
+    centre = level[0] + slope[0] * (log_knots - log_knots[pivot])
+
+    values = np.eye(len(knots))
+    slopes = np.diff(values, axis=0) / gaps[:, None]
+    slope_changes = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+    whitening = np.vstack([values[pivot] / level[1], slopes[pivot] / slope[1], slope_changes / curvature])
+    return centre, whitening.T @ whitening

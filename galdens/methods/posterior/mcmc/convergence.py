@@ -1,0 +1,107 @@
+"""Whether the chains have converged, and what to do if they have not."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.methods.posterior.mcmc.sampler import History
+from galdens.methods.posterior.mcmc.target import Quantity
+
+# With 100 effective samples, the Monte Carlo error of a mean is a tenth of the posterior's width.
+MAX_RHAT = 1.05
+MIN_ESS = 100
+# A run goes on until it is this far inside those limits, so that a lucky estimate does not end it early.
+_ESS_MARGIN = 1.2
+_RHAT_MARGIN = 0.0005
+_LENIENCY = 2  # a lenient quantity may have this many times the R-hat - 1, and as many times fewer samples
+
+_LEAST_ITERATIONS = 8  # for any diagnostic: each half of a split chain needs four
+_UNKNOWN_SHORTFALL = 10  # stands in where a diagnostic is undefined, as for a chain that has not moved
+_LARGEST_SHORTFALL = 100
+
+_TOLERATED_DIVERGENCES = 0.02  # of the iterations
+_LEAST_ACCEPTANCE = 0.3  # of any one chain
+
+
+class Mixing(NamedTuple):
+    """R-hat and the effective sample size (ESS), each with the shape of its quantity."""
+
+    rhat: NDArray
+    ess: NDArray
+
+
+Diagnosis = dict[Quantity, Mixing]
+
+
+def mixing(trace: NDArray, *, check_spread: bool = False) -> Mixing:
+    """The diagnostics of a trace (chains, iterations, ...).
+
+    R-hat is rank-normalised, folded and split, and the ESS is the bulk one (Vehtari et al. 2021). With
+    `check_spread`, it is the lesser of that and of the one for the distance from the median.
+    """
+    from arviz_stats.base import array_stats  # slow to import
+
+    chains, iterations, *shape = trace.shape
+    if iterations < _LEAST_ITERATIONS:
+        return Mixing(np.full(shape, np.nan), np.full(shape, np.nan))
+    compared = trace
+    if chains == 1:  # R-hat needs two, so a lone chain is compared with itself, half by half
+        compared = trace[0, iterations % 2 :].reshape(2, -1, *shape)
+
+    with np.errstate(all="ignore"):
+        rhat = array_stats.rhat(compared, chain_axis=0, draw_axis=1)
+        ess = array_stats.ess(trace, chain_axis=0, draw_axis=1)
+        if check_spread:
+            distance = np.abs(trace - np.median(trace, axis=(0, 1)))
+            ess = np.minimum(ess, array_stats.ess(distance, chain_axis=0, draw_axis=1))
+    return Mixing(np.asarray(rhat), np.asarray(ess))
+
+
+def diagnose(traces: Mapping[Quantity, NDArray]) -> Diagnosis:
+    """The `mixing` of each traced quantity."""
+    return {quantity: mixing(trace, check_spread=quantity.check_spread) for quantity, trace in traces.items()}
+
+
+def _worst(diagnosis: Diagnosis) -> tuple[float, float]:
+    """The highest R-hat and the lowest ESS, with those of lenient quantities scaled to the common limits."""
+    rhats = []
+    sizes = []
+    for quantity, (rhat, ess) in diagnosis.items():
+        leniency = _LENIENCY if quantity.lenient else 1
+        rhats.append(1 + (rhat.max() - 1) / leniency)
+        sizes.append(ess.min() * leniency)
+    return float(np.max(rhats)), float(np.min(sizes))
+
+
+def shortfall(traces: Mapping[Quantity, NDArray]) -> float:
+    """About how many times longer the chains must be, or 1. Both R-hat - 1 and 1 / ESS fall as 1 / length."""
+    scalars = {quantity: trace for quantity, trace in traces.items() if trace.ndim == 2}
+    for some in (scalars, traces):  # the many bands are slow to diagnose, so they wait for the scalars
+        rhat, ess = _worst(diagnose(some))
+        ratio = np.max([(rhat - 1) / (MAX_RHAT - 1 - _RHAT_MARGIN), _ESS_MARGIN * MIN_ESS / ess])
+        if np.isnan(ratio):
+            return _UNKNOWN_SHORTFALL
+        if ratio > 1:
+            return float(min(ratio, _LARGEST_SHORTFALL))
+    return 1.0
+
+
+def complaint(history: History, diagnosis: Diagnosis) -> str:
+    """What is wrong with a run and the remedy, or "" if nothing is."""
+    divergent = history.divergent.mean()
+    accepted = history.acceptance.mean(axis=1).min()
+    if divergent > _TOLERATED_DIVERGENCES or accepted < _LEAST_ACCEPTANCE:
+        return (
+            f"the sampler struggled ({divergent:.0%} of iterations diverged, and one chain accepted "
+            f"{accepted:.0%}): mask any pixels with extreme counts or, "
+            "with very few galaxies, fix the spectrum with cl."
+        )
+    rhat, ess = _worst(diagnosis)
+    if rhat < MAX_RHAT and ess >= MIN_ESS:
+        return ""
+    return (
+        f"the chains have not converged (worst R-hat {rhat:.2f}, least effective sample size {ess:.0f}; "
+        f"the limits are {MAX_RHAT} and {MIN_ESS}): leave samples unset, or raise samples or max_samples."
+    )

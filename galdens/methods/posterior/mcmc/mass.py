@@ -1,0 +1,78 @@
+"""The mass matrix M. The nearer it is to the potential's curvature, the more alike are all frequencies."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+_LARGE_BLOCK = 256  # rows. A larger block is kept in single precision, so that it fits the processor's cache.
+
+
+class DenseBlock(NamedTuple):
+    """The `matrix` of some `coordinates` of a position."""
+
+    coordinates: NDArray
+    matrix: NDArray
+
+
+class Shear(NamedTuple):
+    """A step x in the coordinates `lead` drags those of `follow` by -x @ `matrix`."""
+
+    lead: slice
+    follow: slice
+    matrix: NDArray
+
+
+class _FactoredBlock(NamedTuple):
+    coordinates: NDArray
+    cholesky: NDArray
+    inverse: NDArray
+
+
+class Mass:
+    """M⁻¹ = S D⁻¹ Sᵀ, where D is `diagonal` but for the `dense` blocks, and S is the `shear`."""
+
+    def __init__(self, diagonal: NDArray, dense: Sequence[DenseBlock], shear: Shear | None = None) -> None:
+        self._inverse_diagonal = (1 / diagonal).astype(np.float32)
+        self._blocks = [_factored(block) for block in dense]
+        self._shear = shear
+
+    def velocity(self, momentum: NDArray) -> NDArray:
+        """M⁻¹ p."""
+        shear = self._shear
+        velocity = momentum.copy()
+        if shear is not None:
+            velocity[shear.lead] -= shear.matrix @ momentum[shear.follow]
+        in_blocks = [block.inverse @ velocity[block.coordinates] for block in self._blocks]
+        velocity *= self._inverse_diagonal
+        for block, values in zip(self._blocks, in_blocks, strict=True):
+            velocity[block.coordinates] = values
+        if shear is not None:
+            velocity[shear.follow] -= np.dot(velocity[shear.lead], shear.matrix)
+        return velocity
+
+    def draw_momentum(self, rng: np.random.Generator) -> NDArray[np.float32]:
+        """A draw from N(0, M)."""
+        noise = rng.standard_normal(self._inverse_diagonal.size, np.float32)
+        momentum = noise / np.sqrt(self._inverse_diagonal)
+        for block in self._blocks:
+            momentum[block.coordinates] = block.cholesky @ noise[block.coordinates]
+        if self._shear is not None:
+            momentum[self._shear.lead] += self._shear.matrix @ momentum[self._shear.follow]
+        return momentum
+
+    def kinetic_energy(self, momentum: NDArray) -> float:
+        """pᵀ M⁻¹ p / 2, summed in double precision."""
+        return float(np.einsum("k,k->", momentum, self.velocity(momentum), dtype=float)) / 2
+
+
+def _factored(block: DenseBlock) -> _FactoredBlock:
+    cholesky = scipy.linalg.cholesky(block.matrix, lower=True, check_finite=False)
+    lower_half, _ = scipy.linalg.lapack.dpotri(cholesky, lower=True)
+    inverse = lower_half + np.tril(lower_half, -1).T
+    dtype = np.float32 if len(block.coordinates) > _LARGE_BLOCK else np.float64
+    return _FactoredBlock(
+        block.coordinates, np.ascontiguousarray(cholesky, dtype), np.ascontiguousarray(inverse, dtype)
+    )

@@ -1,0 +1,118 @@
+"""All that a run needs to go on from the end of a stretch, and its form in a checkpoint."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.methods.posterior.mcmc.chain import Iteration
+from galdens.methods.posterior.mcmc.sampler import History
+from galdens.methods.posterior.mcmc.target import Quantity
+
+Arrays = dict[str, NDArray]
+
+
+class Draw(NamedTuple):
+    """Which sample of a run. Draws sort by iteration first."""
+
+    iteration: int
+    chain: int
+
+
+@dataclass(kw_only=True)
+class Samples:
+    """What the chains have recorded since warm-up. Only the traces grow with the run."""
+
+    moments: NDArray  # the sums of E[1 + δ] and E[(1 + δ)²], (2, fields, npix)
+    history: History = field(default_factory=History)
+    parameters: NDArray = field(default_factory=lambda: np.empty(0))  # (chains, iterations, parameters)
+    traces: dict[Quantity, NDArray] = field(default_factory=dict)  # (chains, iterations, ...)
+    positions: dict[Draw, NDArray] = field(default_factory=dict)  # a fixed number, spread over the run
+    spectra: dict[Draw, NDArray] = field(default_factory=dict)  # likewise
+
+    def extend(self, first: int, chains: Sequence[Sequence[Iteration]]) -> None:
+        """Add each chain's records of a stretch that began at the iteration `first`."""
+
+        def extended(old: NDArray, new: list[list]) -> NDArray:
+            return np.array(new) if first == 0 else np.concatenate([old, new], axis=1)
+
+        def column(name: str) -> list[list]:
+            return [[getattr(record, name) for record in records] for records in chains]
+
+        history = {
+            each.name: extended(getattr(self.history, each.name), column(each.name))
+            for each in fields(History)
+        }
+        self.history = History(**history)
+        self.parameters = extended(self.parameters, column("parameters"))
+        for quantity in chains[0][0].trace:
+            values = [[record.trace[quantity] for record in records] for records in chains]
+            self.traces[quantity] = extended(self.traces.get(quantity, np.empty(0)), values)
+
+        for chain, records in enumerate(chains):
+            for iteration, record in enumerate(records, first):
+                if record.position is not None:
+                    self.positions[Draw(iteration, chain)] = record.position
+                if record.spectra is not None:
+                    self.spectra[Draw(iteration, chain)] = record.spectra
+
+    def to_arrays(self) -> Arrays:
+        """The samples as named arrays. A dict becomes its keys, and then its values by number."""
+        arrays = {"moments": self.moments, "parameters": self.parameters}
+        arrays |= {f"history/{name}": values for name, values in vars(self.history).items()}
+        arrays["traces"] = np.array([json.dumps(asdict(quantity)) for quantity in self.traces])
+        arrays["kept_positions"] = np.array(list(self.positions))
+        arrays["kept_spectra"] = np.array(list(self.spectra))
+        for name, values in (
+            ("traces", self.traces.values()),
+            ("kept_positions", self.positions.values()),
+            ("kept_spectra", self.spectra.values()),
+        ):
+            arrays |= {f"{name}/{number}": each for number, each in enumerate(values)}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        """The inverse of `to_arrays`."""
+
+        def entries(name: str) -> list[tuple]:
+            return [(key, arrays[f"{name}/{number}"]) for number, key in enumerate(arrays[name].tolist())]
+
+        return cls(
+            moments=arrays["moments"],
+            history=History(**{each.name: arrays[f"history/{each.name}"] for each in fields(History)}),
+            parameters=arrays["parameters"],
+            traces={Quantity(**json.loads(key)): values for key, values in entries("traces")},
+            positions={Draw(*key): values for key, values in entries("kept_positions")},
+            spectra={Draw(*key): values for key, values in entries("kept_spectra")},
+        )
+
+
+@dataclass(kw_only=True)
+class State:
+    """A run between two stretches."""
+
+    positions: NDArray[np.float32]  # (chains, size)
+    done: int  # the iterations of each chain since warm-up; negative during it
+    step: float
+    reference: NDArray  # the parameters at which the mass matrix is built
+    effort: int  # with which it is
+    transforms: int  # the cost so far
+    samples: Samples
+
+    def to_arrays(self) -> Arrays:
+        """The state as named arrays, for a checkpoint."""
+        own = {name: np.asarray(value) for name, value in vars(self).items() if name != "samples"}
+        return own | self.samples.to_arrays()
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        """The inverse of `to_arrays`."""
+        own = {each.name: arrays[each.name] for each in fields(cls) if each.name != "samples"}
+        plain: dict[str, Any] = {
+            name: values.item() if values.ndim == 0 else values for name, values in own.items()
+        }
+        return cls(**plain, samples=Samples.from_arrays(arrays))

@@ -1,0 +1,85 @@
+"""The interface between a model and the samplers."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.methods.posterior.mcmc.mass import DenseBlock, Shear
+
+
+class Point(NamedTuple):
+    """A position, with the gradient of the potential U = -log density there, and U itself or NaN."""
+
+    position: NDArray
+    gradient: NDArray
+    potential: float
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that is traced, and must converge. Its `name` and its `tracer` identify it."""
+
+    name: str  # its key in a result's diagnostics
+    tracer: int | None  # None if it belongs to all
+    description: str = field(default="", compare=False)  # for messages
+    lenient: bool = field(default=False, compare=False)  # a means to an end, which needs half the rigour
+    check_spread: bool = field(default=False, compare=False)  # its error is a result, and must converge too
+
+
+Trace = dict[Quantity, NDArray | float]
+
+
+class Summary(NamedTuple):
+    """What a chain records of one position."""
+
+    trace: Trace
+    spectra: NDArray | None  # of a draw of the maps, if asked for: (fields, fields, lmax + 1)
+    transforms: int  # what it cost
+
+
+@dataclass(kw_only=True)
+class Curvature:
+    """The second derivatives of U near some position, roughly. The samplers make their mass from it."""
+
+    # In the parameters, (parameters, parameters):
+    stiffness: NDArray  # with the latent unknowns held fixed
+    information: NDArray  # with them integrated out: the inverse of the posterior covariance
+    loose: NDArray  # (parameters,) marks those that may be far wider than `information` says
+    # In the latent unknowns:
+    diagonal: NDArray  # (size,)
+    dense: list[DenseBlock] = field(default_factory=list)  # replaces the diagonal where it applies
+    shear: Shear | None = None
+    slowness: float = 0.0  # 1 / the lowest frequency that these leave, where the highest is about 1
+    # The cost, in spherical harmonic transforms:
+    transforms: int = 0  # of finding it
+    transforms_to_start: int = 0  # of each `Target.start`
+
+
+class Target(Protocol):
+    """A posterior to sample. A position is a flat array: a few parameters, then many latent unknowns."""
+
+    size: int  # of a position
+    parameters: slice  # their place in it
+    guess: NDArray  # of the parameters
+    ceiling: NDArray  # the first half of warm-up keeps them below this
+    fields: int  # the number of maps. A gradient costs two transforms for each.
+    npix: int
+
+    def evaluate(self, position: NDArray, *, with_potential: bool) -> Point:
+        """The gradient of U at a position. U itself costs more, and is NaN unless asked for."""
+
+    def approximate(self, parameters: NDArray, effort: int) -> Curvature:
+        """The curvature near these parameters. More `effort` costs more, and makes it more accurate."""
+
+    def start(self, curvature: Curvature, rng: np.random.Generator) -> NDArray[np.float32]:
+        """A position with the parameters at their guess, and an approximate draw of the latent unknowns."""
+
+    def summarise(
+        self, position: NDArray, rng: np.random.Generator, moments: NDArray, *, with_spectra: bool
+    ) -> Summary:
+        """Add the maps of 1 + δ and of its square to `moments` (2, fields, npix), and return the rest."""
+
+    def draw_maps(self, position: NDArray, rng: np.random.Generator) -> list[NDArray]:
+        """The maps of δ at a position. With the same `rng`, they are those behind `Summary.spectra`."""

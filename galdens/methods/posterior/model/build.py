@@ -1,0 +1,55 @@
+"""Chooses the blocks of the model of some surveys, in the order of the forward pass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galdens.methods.posterior.model.assembly import Model
+from galdens.methods.posterior.model.block import Block
+from galdens.methods.posterior.model.correlation import Correlation
+from galdens.methods.posterior.model.first_guess import FirstGuess, first_guess
+from galdens.methods.posterior.model.likelihood import Likelihood
+from galdens.methods.posterior.model.mean_rate import MeanRate
+from galdens.methods.posterior.model.modes import Modes
+from galdens.methods.posterior.model.priors import Priors
+from galdens.methods.posterior.model.shared_small_scales import SharedSmallScales
+from galdens.methods.posterior.model.skewness import Skewness
+from galdens.methods.posterior.model.spectrum import Spectrum
+from galdens.methods.posterior.model.tracer import Tracer
+from galdens.systematics.regression import Fit
+
+
+def build_model(
+    fits: Sequence[Fit], priors: Priors, *, skewness: bool, heavy_tail: bool, fixed_cl: NDArray | None = None
+) -> Model:
+    """The model of the surveys behind these regressions. `fixed_cl` fixes the spectrum of one survey's z."""
+    tracers = [Tracer(fit.survey, fit.sphere, fit.survey.mean_count) for fit in fits]
+    guess = first_guess(fits, fixed_cl)
+    return assemble(tracers, fits, guess, priors, skewness=skewness, heavy_tail=heavy_tail)
+
+
+def assemble(
+    tracers: Sequence[Tracer],
+    fits: Sequence[Fit],
+    guess: FirstGuess,
+    priors: Priors,
+    *,
+    skewness: bool,
+    heavy_tail: bool,
+) -> Model:
+    """The model with this first guess. A new block is listed here, at the place of its `Stage`."""
+    sphere = fits[0].sphere
+    blocks: list[Block] = [Spectrum(guess.cl, guess.information, priors)]
+    if guess.correlation is not None:
+        blocks.append(Correlation(guess.correlation, priors))
+    blocks.append(Modes(sphere, tracers, guess.precision))
+    if skewness:
+        blocks += [Skewness(i, variance, priors) for i, variance in enumerate(guess.field_variance)]
+    if guess.loadings.size:
+        blocks.append(SharedSmallScales(tracers, guess.loadings))
+    log_density_variance = guess.field_variance + np.sum(guess.loadings**2, axis=1)
+    blocks.append(MeanRate(tracers, fits, list(log_density_variance), priors))
+    for i, tracer in enumerate(tracers):
+        blocks.append(Likelihood(i, tracer, guess.factor_variance[i], priors, heavy_tail=heavy_tail))
+    return Model(sphere, tracers, blocks)

@@ -1,0 +1,125 @@
+"""The distribution of the small-scale factor g: a mixture of two gammas, conjugate to Poisson counts."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betainc, digamma, gammaln, polygamma
+
+from galdens.methods.posterior.model.kernels import wide_probability
+
+# The wide component's mean lies this many of the narrow one's standard deviations higher, in the logarithm,
+# and its relative variance is this many times the narrow one's. docs/accuracy.md says how they were chosen.
+_WIDE_OFFSET = 2.0
+_WIDE_VARIANCE = 4.0
+# The wide component's largest weight. Beyond it the tail grows lighter again, which makes two modes.
+_LARGEST_WEIGHT = 0.16
+# Within these limits nothing overflows. A chain goes beyond them only when it diverges.
+_LOG_VARIANCE_LIMITS = (-16, 8)
+_LARGEST_LOGIT = 30
+
+
+def mixture_table(log_variance: float, tail: float | None = None) -> list[list[float]]:
+    """The rows weight, shape and scale of a mixture of mean 1 and about this variance.
+
+    `tail` is the logit of the wide component's weight over its largest. Without it, g is one gamma. This
+    runs five times in every gradient, so it works on Python's floats.
+    """
+    variance = math.exp(_clip(log_variance, *_LOG_VARIANCE_LIMITS))
+    if tail is None:
+        return [[0.5, 0.5], [1 / variance, 1 / variance], [variance, variance]]
+    weight = _LARGEST_WEIGHT / (1 + math.exp(_clip(-tail, -_LARGEST_LOGIT, _LARGEST_LOGIT)))
+    # To first order, the mixture's variance is the components' mean variance plus that of their means.
+    narrow_variance = variance / (1 + weight * (_WIDE_VARIANCE - 1 + (1 - weight) * _WIDE_OFFSET**2))
+    ratio_of_means = math.exp(_WIDE_OFFSET * math.sqrt(narrow_variance / (1 + narrow_variance)))
+    narrow_scale = narrow_variance / (1 + weight * (ratio_of_means - 1))
+    return [
+        [1 - weight, weight],
+        [1 / narrow_variance, 1 / (_WIDE_VARIANCE * narrow_variance)],
+        [narrow_scale, narrow_scale * ratio_of_means * _WIDE_VARIANCE],
+    ]
+
+
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+class GammaMixture(NamedTuple):
+    """Gamma(shape[j], scale[j]) with the probability weight[j], for the narrow j = 0 and the wide j = 1.
+
+    Each array is (2, 1), or (2, pixels). Where a method takes counts, they are y ~ Poisson(rate · g).
+    """
+
+    weight: NDArray
+    shape: NDArray
+    scale: NDArray
+
+    @classmethod
+    def of(cls, *parameters: float) -> Self:
+        """The mixture with these arguments of `mixture_table`."""
+        return cls(*np.array(mixture_table(*parameters))[..., None])
+
+    def moments(self) -> tuple[NDArray, NDArray]:
+        """E[g] and E[g²]."""
+        first = self.weight * self.shape * self.scale
+        second = first * (self.shape + 1) * self.scale
+        return first.sum(axis=0), second.sum(axis=0)
+
+    def variance(self) -> float:
+        """The variance of a mixture of mean 1 that is the same in every pixel."""
+        _, second = self.moments()
+        return float(second[0] - 1)
+
+    def log_skewness(self) -> float:
+        """The skewness of log g: 0 for a log-normal, and negative for a gamma."""
+        means = digamma(self.shape) + np.log(self.scale)
+        means -= np.sum(self.weight * means)
+        variances = polygamma(1, self.shape)
+        second = np.sum(self.weight * (variances + means**2))
+        third = np.sum(self.weight * (polygamma(2, self.shape) + 3 * means * variances + means**3))
+        return float(third / second**1.5)
+
+    def draw(self, size: int, rng: np.random.Generator) -> NDArray[np.float32]:
+        """g in this many pixels."""
+        wide = rng.random(size, np.float32) >= self.weight[0]
+        shape = np.where(wide, self.shape[1], self.shape[0]).astype(np.float32)
+        scale = np.where(wide, self.scale[1], self.scale[0]).astype(np.float32)
+        return rng.standard_gamma(shape, dtype=np.float32) * scale
+
+    def constants(self, counts: NDArray) -> NDArray:
+        """The part of each component's log(weight · P(y) · y!) that does not depend on the rate.
+
+        A gamma of shape k and scale s makes the counts negative binomial:
+
+            P(y) = Γ(y + k) / (Γ(k) y!) · (s · rate)^y / (1 + s · rate)^(y + k).
+        """
+        rising = gammaln(counts + self.shape) - gammaln(self.shape)
+        return np.log(self.weight) + rising + counts * np.log(self.scale)
+
+    def log_joint(self, counts: NDArray, rate: NDArray) -> NDArray:
+        """log P(y, component), (2, pixels)."""
+        common = counts * np.log(rate) - gammaln(counts + 1)
+        return self.constants(counts) + common - (counts + self.shape) * np.log1p(self.scale * rate)
+
+    def for_kernels(self, precision: type) -> tuple:
+        """The two shapes and the two scales, as the compiled loops take them."""
+        return tuple(precision(value) for value in (*self.shape.flat, *self.scale.flat))
+
+    def given(self, counts: NDArray, rate: NDArray, log_odds: NDArray) -> "GammaMixture":
+        """The distribution of g once the counts are known. Each gamma becomes Gamma(k + y, s / (1 + s rate)).
+
+        `log_odds` is the wide component's `constants` less the narrow one's, in each pixel.
+        """
+        wide = wide_probability(counts, rate, log_odds, self.for_kernels(rate.dtype.type))
+        shape = self.shape.astype(rate.dtype)
+        scale = self.scale.astype(rate.dtype)
+        return GammaMixture(np.array([1 - wide, wide]), counts + shape, scale / (1 + scale * rate))
+
+    def tails(self, counts: NDArray, rate: NDArray) -> tuple[NDArray, NDArray]:
+        """P(Y > y) and P(Y = y)."""
+        counts = counts.astype(float)
+        rate = rate.astype(float)
+        odds = self.scale * rate
+        above = self.weight * betainc(counts + 1, self.shape, odds / (1 + odds))
+        return above.sum(axis=0), np.exp(self.log_joint(counts, rate)).sum(axis=0)

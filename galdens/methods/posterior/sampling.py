@@ -1,0 +1,142 @@
+"""One run of the posterior, from the check of its surveys to the warnings on its chains."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from galdens.errors import ConvergenceWarning, DataWarning, InputError
+from galdens.footprint import warn_of_small_footprint
+from galdens.methods.posterior.mcmc.convergence import Diagnosis, complaint, diagnose
+from galdens.methods.posterior.mcmc.driver import Driver
+from galdens.methods.posterior.mcmc.hmc import Hmc
+from galdens.methods.posterior.mcmc.state import State
+from galdens.methods.posterior.misfit import misfits
+from galdens.methods.posterior.model.assembly import Model
+from galdens.methods.posterior.model.build import build_model
+from galdens.methods.posterior.model.priors import check_priors
+from galdens.methods.posterior.settings import Settings
+from galdens.methods.resume import Checkpoint, Resumable
+from galdens.runtime.memory import check_memory
+from galdens.runtime.seeds import Seed
+from galdens.runtime.workers import Pool, Progress
+from galdens.spectra.tools import to_gaussian
+from galdens.survey import Survey, check_survey
+from galdens.systematics.null_tests import warn_of_trends
+from galdens.systematics.regression import Term, fit_selection, warn_if_collinear
+
+_USERS_FRAME = 4  # the stack level of a warning: `run_chains`, contextlib, the entry point, and its caller
+_MAPS_PER_TEMPLATE = 3  # that a run holds: its slope, and the terms of a piecewise-linear response
+_SAME_GALAXIES = (
+    20  # two surveys are one if at least this many galaxies lie in the same pixels, and none else
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """Finished chains, and what they sampled."""
+
+    surveys: Sequence[Survey]
+    terms: list[list[Term]]  # of each survey's log rate
+    model: Model
+    driver: Driver
+    diagnosis: Diagnosis
+    parameters: dict[str, Any]  # the settings and the seed, as a result records them
+
+
+@contextmanager
+def run_chains(
+    surveys: Sequence[Survey],
+    settings: Settings,
+    rng: Seed,
+    workers: int | None,
+    executor: Executor | None,
+    checkpoint: Checkpoint,
+    progress: Progress,
+) -> Iterator[Run]:
+    """Check, sample and warn. The run's workers stay up inside the `with` block."""
+    _check_surveys(surveys)
+    settings = settings.checked(surveys[0].nside)
+    pool = Pool(settings.chains, workers, executor)
+    _check_memory(surveys, settings, chains_here=1 if executor else pool.side_by_side)
+    resumable = Resumable(checkpoint, "posterior", surveys, settings.as_json(), rng)
+
+    with pool:
+        model, terms = _model_of(surveys, settings)
+        saved = None if resumable.state is None else State.from_arrays(resumable.state)
+        resumable.state = None  # or it would keep the thinned positions alive
+        driver = Driver(model, Hmc(), settings, resumable.seed, pool, saved)
+        driver.run(progress, save=lambda state: resumable.save(state.to_arrays()))
+
+        samples = driver.state.samples
+        diagnosis = diagnose(samples.traces)
+        problem = complaint(samples.history, diagnosis)
+        if problem:
+            warnings.warn(problem, ConvergenceWarning, stacklevel=_USERS_FRAME)
+        for survey, misfit in zip(
+            surveys, misfits(model, driver.state.positions[0], driver.seed), strict=True
+        ):
+            if misfit:
+                message = f"{survey.name}: {misfit}" if survey.name else misfit
+                warnings.warn(message, DataWarning, stacklevel=_USERS_FRAME)
+        yield Run(
+            surveys=surveys,
+            terms=terms,
+            model=model,
+            driver=driver,
+            diagnosis=diagnosis,
+            parameters=resumable.parameters,
+        )
+
+
+def _model_of(surveys: Sequence[Survey], settings: Settings) -> tuple[Model, list[list[Term]]]:
+    """The model, and each survey's terms, from a regression that also serves to test the counts."""
+    fits = [
+        fit_selection(each, dipole=settings.dipole, lmax=settings.lmax, generous=True) for each in surveys
+    ]
+    for fit in fits:
+        warn_if_collinear(fit)
+        warn_of_trends(fit, stacklevel=_USERS_FRAME + 2)
+        warn_of_small_footprint(fit.survey)
+
+    fixed_cl = None if settings.log_cl is None else np.array(settings.log_cl)
+    if settings.cl is not None:  # that of δ, which includes the small-scale factor's white power
+        of_delta = replace(fits[0].spectrum, smooth=np.array(settings.cl))
+        fixed_cl = to_gaussian(of_delta.correlated(fits[0].sphere.area))
+
+    fitted_distribution = settings.law == "learnt"
+    model = build_model(
+        fits,
+        check_priors(settings.priors),
+        skewness=fitted_distribution and settings.cl is None,  # it would change the spectrum of δ
+        heavy_tail=fitted_distribution,
+        fixed_cl=fixed_cl,
+    )
+    return model, [fit.terms for fit in fits]
+
+
+def _check_surveys(surveys: Sequence[Survey]) -> None:
+    for survey in surveys:
+        check_survey(survey)
+    for (i, one), (j, other) in combinations(enumerate(surveys), 2):
+        for what in ("nside", "frame"):
+            if getattr(one, what) != getattr(other, what):
+                raise InputError(
+                    f"sample {i} has {what} {getattr(one, what)}, and sample {j} has {getattr(other, what)}: "
+                    f"read both with one --{what} ({what}=)."
+                )
+        both = one.observed & other.observed
+        enough_to_tell = one.counts[both].sum() >= min(_SAME_GALAXIES, one.counts.sum())
+        if enough_to_tell and np.array_equal(one.counts[both], other.counts[both]):
+            raise InputError(f"samples {i} and {j} have the same galaxies: give each sample once.")
+
+
+def _check_memory(surveys: Sequence[Survey], settings: Settings, chains_here: int) -> None:
+    templates = sum(len(survey.templates) for survey in surveys)
+    maps = len(surveys) * settings.draws + _MAPS_PER_TEMPLATE * templates
+    check_memory("posterior", surveys[0].nside, tasks=len(surveys) * chains_here, draws=maps)

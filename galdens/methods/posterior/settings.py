@@ -1,0 +1,58 @@
+"""The settings of a run of the posterior: everything but the seed that shapes its result."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from galdens.errors import InputError, check_choice, check_flag, check_integer
+from galdens.methods.posterior.mcmc.driver import Schedule
+from galdens.methods.posterior.model.priors import Priors, check_priors
+from galdens.spectra.tools import Edges, band_edges, check_edges, check_spectrum
+from galdens.sphere.transforms import stable_lmax
+
+LAWS = ("learnt", "gamma")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Schedule):
+    """The keywords of `sample_posterior`, where they are described."""
+
+    law: str
+    dipole: bool
+    priors: Priors | Mapping[str, Any] | None
+    edges: Edges | None
+    lmax: int | None
+    cl: ArrayLike | None = None
+    log_cl: ArrayLike | None = None
+
+    def checked(self, nside: int) -> Self:
+        """The same settings as plain values, with the defaults that depend on the resolution filled in."""
+        if self.cl is not None and self.log_cl is not None:
+            raise InputError("both cl and log_cl are given: fix the spectrum with one of them.")
+        lmax = check_integer("lmax", stable_lmax(nside, self.lmax), 2)
+        edges = band_edges(lmax, lmin=2) if self.edges is None else self.edges
+        return replace(
+            self,
+            chains=check_integer("chains", self.chains, 1),
+            warmup=check_integer("warmup", self.warmup, 0),
+            samples=None if self.samples is None else check_integer("samples", self.samples, 1),
+            max_samples=check_integer("max_samples", self.max_samples, 1),
+            draws=check_integer("draws", self.draws, 0),
+            max_steps=check_integer("max_steps", self.max_steps, 1),
+            law=check_choice("law", self.law, LAWS),
+            dipole=check_flag("dipole", self.dipole),
+            priors=check_priors(self.priors),
+            edges=check_edges(edges, lmax, 1).tolist(),
+            lmax=lmax,
+            cl=None if self.cl is None else check_spectrum("cl", self.cl, lmax).tolist(),
+            log_cl=None if self.log_cl is None else check_spectrum("log_cl", self.log_cl, lmax).tolist(),
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """Checked settings as a result records them, in the types that JSON gives back."""
+        values = asdict(self)
+        values["priors"] = {name: np.array(prior).tolist() for name, prior in values["priors"].items()}
+        return values
