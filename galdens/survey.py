@@ -2,8 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from galdens.errors import InputError, check_choice
 FRAMES = ("galactic", "equatorial", "ecliptic")
 UNSEEN = -1.6375e30
 MAX_COUNT = 2**53
+_SAME_GALAXIES = 20  # two surveys are one if their counts agree everywhere, and hold at least this many
 _MAX_ERROR = 10.0  # of the completeness: beyond it, the number is a percentage or a flag
 
 # A count is a spike if it is above SPIKE_FLOOR + SPIKE_FACTOR times this quantile of the observed counts.
@@ -190,6 +192,23 @@ def check_survey(survey: object) -> None:
         raise InputError(
             f"survey is a {type(survey).__name__}: make a Survey(counts, completeness), or use read_survey."
         )
+
+
+def check_samples(surveys: Sequence[Survey]) -> None:
+    """Refuse surveys that cannot be analysed together: of different grids, or with the same galaxies."""
+    for survey in surveys:
+        check_survey(survey)
+    for (i, one), (j, other) in combinations(enumerate(surveys), 2):
+        for what in ("nside", "frame"):
+            if getattr(one, what) != getattr(other, what):
+                raise InputError(
+                    f"sample {i} has {what} {getattr(one, what)}, and sample {j} has {getattr(other, what)}: "
+                    f"read both with one --{what} ({what}=)."
+                )
+        both = one.observed & other.observed
+        enough_to_tell = one.counts[both].sum() >= min(_SAME_GALAXIES, one.counts.sum())
+        if enough_to_tell and np.array_equal(one.counts[both], other.counts[both]):
+            raise InputError(f"samples {i} and {j} have the same galaxies: give each sample once.")
 
 
 def _check_completeness(completeness: NDArray[np.float64]) -> None:

@@ -12,7 +12,7 @@ from galdens.methods.corrected import corrected
 from galdens.methods.denoise import check_settings, denoise
 from galdens.methods.imputation import (
     MAX_VARIANCE,
-    Fit,
+    Imputation,
     Parameters,
     Problem,
     bounded,
@@ -30,6 +30,13 @@ from galdens.sphere.transforms import stable_lmax
 from galdens.survey import Survey, labels, without_spikes
 
 __all__ = ["augment"]
+
+_RUNAWAY = 0.8 * MAX_VARIANCE  # a variance of z that only the bound is holding back
+_UNCONVERGED = 0.1  # the solver's relative residual, a hundred times its default tolerance
+_FIRST_ITERATIONS = (
+    20  # of the first solve: it is slow to settle in the mask, which the texture replaces anyway
+)
+_LEAST_POWER = 1e-20  # stands in for 0 in Σ, by which the solver divides
 
 
 @corrected
@@ -59,9 +66,9 @@ def augment(
 ) -> Reconstruction:
     r"""Reconstruct δ by data augmentation, the paper's method M1.
 
-    Each round fills the gaps several times (`synthesize_texture`), denoises each completed sky (`denoise`),
-    and updates m̄, μ and Σ from them. Rubin's rules then join the :math:`n` imputations: the variance is
-    that within one, :math:`v_i`, plus that between them, raised a little because they are few.
+    Each round inpaints the mask several times (`synthesize_texture`), denoises each completed sky
+    (`denoise`), and updates m̄, μ and Σ from them. Rubin's rules then join the :math:`n` imputations:
+    the variance is that within one, :math:`v_i`, plus that between them, raised because they are few.
 
     .. math::
 
@@ -131,8 +138,16 @@ def augment(
 
     # Only galaxies that the deepest pixel would have seen are imputed.
     depth = float(survey.completeness.max())
-    counts, completeness = survey.counts.astype(np.float32), (survey.completeness / depth).astype(np.float32)
-    problem = Problem(counts, completeness, solver, texture_iterations, spectrum_update)
+    problem = Problem(
+        counts=survey.counts.astype(np.float32),
+        completeness=(survey.completeness / depth).astype(np.float32),
+        completeness_error=survey.completeness_error.astype(np.float32)
+        if survey.completeness_error.any()
+        else None,
+        solver=solver,
+        texture_iterations=texture_iterations,
+        spectrum_update=spectrum_update,
+    )
     with pool:
         state = run.state or _first_state(problem, survey, depth, parameters)
         for done in range(len(state["residual"]), rounds):
@@ -149,10 +164,10 @@ def augment(
             run.save(state)
         mean, std, draws = _combine(state, survey.nside, pool)
 
-    if variance(state["log_cl"][-1]) > 0.8 * MAX_VARIANCE:
+    if variance(state["log_cl"][-1]) > _RUNAWAY:
         message = "the spectrum ran away: mask any pixels with extreme counts, or choose a lower nside."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    elif state["residual"][-1] > 0.1:
+    elif state["residual"][-1] > _UNCONVERGED:
         message = (
             "the solver is far from converged: raise solver_iterations, or leave step and relaxation unset."
         )
@@ -177,11 +192,11 @@ def _first_state(problem: Problem, survey: Survey, depth: float, given: dict) ->
     clipped = without_spikes(survey)
     measured = measure_spectrum(clipped, sphere.lmax)
     log_cl = bounded(to_gaussian(measured.smooth)) if given["log_cl"] is None else np.array(given["log_cl"])
-    log_cl = np.append(0, np.maximum(log_cl[1:], 1e-20))
+    log_cl = np.append(0, np.maximum(log_cl[1:], _LEAST_POWER))
     log_mean = -variance(log_cl) / 2 if given["log_mean"] is None else given["log_mean"]
     mean_count = (given["mean_count"] or clipped.mean_count) * depth
-    # Under the mask this solve is slow to settle, and the texture replaces that part anyway.
-    solver: dict = problem.solver | {"iterations": min(problem.solver["iterations"], 20), "history": False}
+    iterations = min(problem.solver["iterations"], _FIRST_ITERATIONS)
+    solver: dict = problem.solver | {"iterations": iterations, "history": False}
     first = denoise(
         problem.counts, mean_count, log_cl, log_mean=log_mean, completeness=problem.completeness, **solver
     )
@@ -201,14 +216,14 @@ def _latest(state: State) -> Parameters:
     return Parameters(state["log_cl"][-1], float(state["log_mean"][-1]), float(state["mean_count"][-1]))
 
 
-def _updated(state: State, fits: list[Fit], spectrum_update: str) -> State:
+def _updated(state: State, fits: list[Imputation], spectrum_update: str) -> State:
     """The update step: average the imputations' parameters."""
-    log_cl, log_mean, mean_count = (
-        np.mean(each, axis=0) for each in zip(*(f.parameters for f in fits), strict=True)
-    )
+    log_cl = np.mean([fit.parameters.log_cl for fit in fits], axis=0)
+    log_mean = np.mean([fit.parameters.log_mean for fit in fits])
+    mean_count = np.mean([fit.parameters.mean_count for fit in fits])
     if spectrum_update != "fixed":
         edges = band_edges(len(log_cl) - 1)
-        log_cl = fit_bands(state["log_cl"][0], np.maximum(band_powers(log_cl, edges), 1e-20), edges)
+        log_cl = fit_bands(state["log_cl"][0], np.maximum(band_powers(log_cl, edges), _LEAST_POWER), edges)
     return state | {
         "harmonics": np.stack([fit.harmonics for fit in fits]),
         "cl": np.mean([fit.cl for fit in fits], axis=0),
@@ -224,7 +239,8 @@ def _combine(state: State, nside: int, pool: Pool) -> tuple[NDArray, NDArray, ND
     n = len(state["harmonics"])
     final = _latest(state)
     tasks = [(nside, harmonics, final, float(state["unresolved"])) for harmonics in state["harmonics"]]
-    draws, total = np.empty((n, 12 * nside**2), np.float32), np.zeros(12 * nside**2)
+    draws = np.empty((n, 12 * nside**2), np.float32)
+    total = np.zeros(12 * nside**2)
     for index, (delta, within) in enumerate(pool.map(sky_and_variance, tasks)):
         draws[index] = delta
         total += within / n

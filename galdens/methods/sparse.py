@@ -18,6 +18,9 @@ from galdens.survey import Survey, labels
 
 __all__ = ["inpaint_sparse"]
 
+_DECAY = 2.8  # the threshold falls as erfc(_DECAY i / N), which ends at 1e-4 of its start
+_LIMIT_EVERY = 4  # iterations between the limits on the variance, which cost a transform for each octave
+
 
 @corrected
 def inpaint_sparse(
@@ -32,7 +35,7 @@ def inpaint_sparse(
     progress: Progress = None,
     callback: Callable[[int, NDArray], object] | None = None,
 ) -> Reconstruction:
-    r"""Fill the gaps of the raw overdensity d by sparse inpainting, the paper's baseline M2.
+    r"""Fill the masked regions of the raw overdensity d by sparse inpainting, the paper's baseline M2.
 
     .. math:: x \leftarrow Y\,T\big(\Omega\,Y^\top (x + w\,(d - x))\big)
 
@@ -46,7 +49,7 @@ def inpaint_sparse(
     threshold : "soft" or "hard"
         Abrial et al. use a hard one. The soft one rings less in wide gaps.
     noise_floor : float
-        The floor, in units of a coefficient's shot noise. Abrial et al. end at 0, which carries the
+        The floor, in units of a coefficient's noise. Abrial et al. end at 0, which carries the
         noise into the gaps.
     limit_variance : bool
         Whether to hold the gap's variance, octave by octave, to at most the observed sky's.
@@ -87,14 +90,17 @@ def inpaint_sparse(
 
     with cores(workers):
         largest = np.abs(sphere.analysis(data)[1:]).max()
-        levels = np.array([*(largest * math.erfc(2.8 * i / iterations) for i in range(1, iterations)), 0])
-        levels = np.maximum(levels, noise_floor * math.sqrt(sphere.area / (survey.mean_count * depth)))
+        falling = [largest * math.erfc(_DECAY * i / iterations) for i in range(1, iterations)]
+        levels = np.maximum([*falling, 0], noise_floor * _noise_of_coefficient(survey, sphere))
         field = np.zeros(sphere.npix)
         for iteration, level in enumerate(levels):
             harmonics = sphere.analysis(data + unseen * field)
             rest = harmonics[1:]
-            rest -= np.clip(rest, -level, level) if threshold == "soft" else rest * (np.abs(rest) < level)
-            if limit_variance and unseen.any() and (iterations - 1 - iteration) % 4 == 0:
+            if threshold == "soft":
+                rest -= np.clip(rest, -level, level)
+            else:
+                rest[np.abs(rest) < level] = 0
+            if limit_variance and unseen.any() and (iterations - 1 - iteration) % _LIMIT_EVERY == 0:
                 field = _limited(sphere, harmonics, unseen)
             else:
                 field = sphere.synthesis(harmonics)
@@ -113,6 +119,13 @@ def inpaint_sparse(
         diagnostics={"threshold": levels},
         **labels(survey),
     )
+
+
+def _noise_of_coefficient(survey: Survey, sphere: Sphere) -> float:
+    """The rms noise of a harmonic coefficient, on a full sky as deep as the deepest pixel."""
+    depth = survey.completeness.max()
+    error_variance = np.average(survey.completeness_error**2, weights=survey.completeness**2)
+    return math.sqrt(sphere.area / (survey.mean_count * depth) + sphere.area * error_variance)
 
 
 def _limited(sphere: Sphere, harmonics: NDArray, unseen: NDArray) -> NDArray:

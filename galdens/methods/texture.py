@@ -1,4 +1,4 @@
-"""Algorithm 2, the E-step: fill the gaps with a texture that has the field's mean and spectrum."""
+"""Algorithm 2, the E-step: fill the masked regions with a texture that has the field's mean and spectrum."""
 
 from collections.abc import Callable
 
@@ -13,11 +13,21 @@ from galdens.survey import nside_of
 
 __all__ = ["impute_counts", "restore_power", "synthesize_texture"]
 
+# Only a runaway z reaches this, or a rate of this many times the largest count. Counts would overflow.
+LARGEST_LOG_DENSITY = 20
+_LARGEST_RATE = 1e3
+# `_extend` adds the scales from lmax / _SCALE_RANGE to lmax in this many steps, one an octave.
+_SCALE_RANGE = 32
+_SCALE_STEPS = 6
+_LEAST_LACKING = 1e-3  # of Σ in a band: the curve through the bands needs positive values
+_TINY = 1e-30  # keeps a ratio of powers finite
+
 
 def _check(
     log_density: ArrayLike, observed: ArrayLike, log_cl: ArrayLike, lmax: int | None
 ) -> tuple[Sphere, NDArray, NDArray[np.bool_], NDArray[np.float64]]:
-    field, held = as_floats(log_density), np.asarray(observed, dtype=bool)
+    field = as_floats(log_density)
+    held = np.asarray(observed, dtype=bool)
     nside = nside_of(field, "log_density")
     if held.shape != field.shape or not held.any():
         raise InputError(f"observed does not fit: give {field.size} booleans, some of them true.")
@@ -45,7 +55,7 @@ def synthesize_texture(
     rng: Seed = None,
     callback: Callable[[int, NDArray], object] | None = None,
 ) -> NDArray:
-    r"""Fill the gaps of z = log(1 + δ) with random values, then project in turn onto three constraints.
+    r"""Fill the masked regions of z = log(1 + δ) at random, then project onto three constraints.
 
     .. math:: z \leftarrow P_\text{observed} \circ P_\text{spectrum} \circ P_\text{mean}\,(z)
 
@@ -90,11 +100,12 @@ def synthesize_texture(
         float(known.sum(dtype=float) / held.sum()) if log_mean is None else check_number("log_mean", log_mean)
     )
     edges = band_edges(sphere.lmax)
-    random, gap = generator(rng), (~held).astype(known.dtype)
+    random = generator(rng)
+    gap = (~held).astype(known.dtype)
     centred = known - (1 - gap) * mean
 
     # Where the observed sky has more than its share of Σ, the gaps do not pay for it.
-    wanted, widths = band_powers(spectrum, edges), np.diff(edges)
+    wanted = band_powers(spectrum, edges)
     present = band_powers(sphere.power(sphere.analysis(centred)), edges)
     wanted += np.maximum(present - held.mean() * wanted, 0)
 
@@ -110,8 +121,8 @@ def synthesize_texture(
             field = field - level
             if match_spectrum:
                 harmonics = sphere.analysis(field)
-                gain = np.sqrt(wanted / np.maximum(band_powers(sphere.power(harmonics), edges), 1e-30))
-                harmonics *= np.append(0, gain.repeat(widths)).astype(field.dtype)[sphere.ell]
+                gain = np.sqrt(wanted / np.maximum(band_powers(sphere.power(harmonics), edges), _TINY))
+                harmonics *= np.append(0, gain.repeat(np.diff(edges))).astype(field.dtype)[sphere.ell]
                 field = sphere.synthesis(harmonics)
             field += mean if match_mean else level
             if keep_observed:
@@ -125,9 +136,9 @@ def synthesize_texture(
 def _extend(sphere: Sphere, values: NDArray, gap: NDArray, spectrum: NDArray) -> NDArray:
     """About the mean in the gaps of a Gaussian field with these values outside: large scales first."""
     field = np.zeros_like(values)
-    for ell in np.geomspace(sphere.lmax / 32, sphere.lmax, 6):
+    for ell in np.geomspace(sphere.lmax / _SCALE_RANGE, sphere.lmax, _SCALE_STEPS):
         harmonics = sphere.analysis(values + gap * field)
-        level = spectrum[max(1, round(ell))] + 1e-30
+        level = spectrum[max(1, round(ell))] + _TINY
         harmonics *= (spectrum / (spectrum + level)).astype(values.dtype)[sphere.ell]
         field = sphere.synthesis(harmonics)
     return field
@@ -152,7 +163,7 @@ def restore_power(
     centred = held * (field - float(field.mean(dtype=float)) / share)
     present = band_powers(sphere.power(sphere.analysis(centred)), edges) / share
     lacking = spectrum * from_bands(
-        np.maximum(1 - present / (band_powers(spectrum, edges) + 1e-30), 1e-3), edges
+        np.maximum(1 - present / (band_powers(spectrum, edges) + _TINY), _LEAST_LACKING), edges
     )
     return field + sphere.random_field(lacking, rng, field.dtype.type) - variance(lacking) / 2
 
@@ -167,8 +178,10 @@ def impute_counts(
         )
     mean_count = check_number("mean_count", mean_count, 0, strict=True)
     missed = np.flatnonzero(completeness < 1)
-    rate = (1 - completeness[missed]) * mean_count * np.exp(np.minimum(log_density[missed], 20))
-    rate = np.minimum(rate, 1e3 * (1 + float(np.max(counts))))  # only a runaway z reaches this
+    rate = (
+        (1 - completeness[missed]) * mean_count * np.exp(np.minimum(log_density[missed], LARGEST_LOG_DENSITY))
+    )
+    rate = np.minimum(rate, _LARGEST_RATE * (1 + float(np.max(counts))))
     complete = np.array(counts)
     complete[missed] += generator(rng).poisson(rate).astype(complete.dtype)
     return complete

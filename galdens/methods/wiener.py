@@ -37,8 +37,9 @@ def wiener_filter(
 
     .. math:: \hat\delta = S\,(S + N)^{-1}\,d
 
-    The data are d = y/(w m̄) - 1, with noise variance N = 1/(w m̄). The signal's covariance
-    S = Y C Yᵀ + v I has a white term, which stands for the power above the band limit.
+    The data are d = y/(w m̄) - 1, with the noise variance N = 1/(w m̄) + e², where e is the survey's
+    `completeness_error`. The signal's covariance S = Y C Yᵀ + v I has a white term, which stands for the
+    power above the band limit.
 
     Parameters
     ----------
@@ -88,12 +89,19 @@ def wiener_filter(
 
     with cores(workers):
         measured = measure_spectrum(survey)
-        prior = measured.correlated(4 * np.pi / survey.counts.size) if given is None else given
-        white = white_variance if white_variance is not None else measured.white if given is None else 0.0
+        if given is None:
+            prior = measured.correlated(4 * np.pi / survey.counts.size)
+            white = measured.white
+        else:
+            prior = given
+            white = 0.0
+        if white_variance is not None:
+            white = white_variance
         solve = _Filter(survey, prior, white, tolerance, max_iterations)
         mean = solve(np.nan_to_num(survey.overdensity))
 
-        realisations, spread = np.empty((draws, mean.size), np.float32), np.zeros(mean.size)
+        realisations = np.empty((draws, mean.size), np.float32)
+        spread = np.zeros(mean.size)
         for index in range(draws + 1):
             if progress is not None:
                 progress(index + 1, draws + 1)
@@ -124,10 +132,14 @@ class _Filter:
 
     def __init__(self, survey: Survey, cl: NDArray, white: float, tolerance: float, limit: int) -> None:
         self.sphere = Sphere(survey.nside, len(cl) - 1)
-        self.cl, self.white, self.tolerance, self.limit = cl, white, tolerance, limit
+        self.cl = cl
+        self.white = white
+        self.tolerance = tolerance
+        self.limit = limit
         self.rms = np.sqrt(cl)[self.sphere.ell]
-        self.expected = survey.completeness * survey.mean_count
-        self.precision = self.expected / (1 + white * self.expected)  # 1/(v + N)
+        expected = survey.completeness * survey.mean_count
+        self.inverse_noise = expected / (1 + survey.completeness_error**2 * expected)
+        self.precision = self.inverse_noise / (1 + white * self.inverse_noise)  # 1/(v + N)
         self.iterations: list[int] = []
 
     def __call__(self, data: NDArray) -> NDArray:
@@ -157,5 +169,7 @@ class _Filter:
         """What the filter misses of a Gaussian sky drawn from the prior."""
         npix = self.sphere.npix
         sky = self.sphere.random_field(self.cl, rng) + np.sqrt(self.white) * rng.standard_normal(npix)
-        noise = rng.standard_normal(npix) / np.sqrt(np.where(self.expected > 0, self.expected, np.inf))
+        noise = rng.standard_normal(npix) / np.sqrt(
+            np.where(self.inverse_noise > 0, self.inverse_noise, np.inf)
+        )
         return sky - self(sky + noise)

@@ -11,6 +11,7 @@ and e is `Survey.completeness_error`. The functions here return e², as RING map
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammaln
 
 from galdens.sphere.pixels import coarse_pixels
 from galdens.survey import nside_of
@@ -23,6 +24,11 @@ _CELL_WIDTH = 4
 _LARGEST_SHARE = 0.9
 # Equal weights leave a variance of this size or less, from rounding alone.
 _ROUNDING = 1e-12
+# Weights that are equal within each pixel add no noise. They may still follow the density, and the spectra
+# allow for that wherever the error is not 0. So it is given this e², which is too small to count otherwise.
+_TOKEN_VARIANCE = 1e-18
+
+_MANY_RANDOMS = 12  # a pixel: with more, none is ever empty
 
 # Randoms count as a lattice if neighbouring pixels differ by under this share of Poisson's variance.
 _LATTICE_SCATTER = 0.5
@@ -53,12 +59,12 @@ def variance_from_weights(
         The observed area of each pixel, in any unit.
     """
     several = counts > 1
-    if not several.any():
-        return np.zeros(counts.size)
     if_equal = np.where(several, weights**2 / np.maximum(counts, 1), 0)
     excess = np.where(several, squares - if_equal, 0)
     if excess.sum() <= _ROUNDING * squares.sum():
-        return np.zeros(counts.size)
+        mean_weight = weights[counts > 0] / counts[counts > 0]
+        all_equal = mean_weight.var() <= _ROUNDING * mean_weight.mean() ** 2
+        return np.full(counts.size, 0.0 if all_equal else _TOKEN_VARIANCE)
 
     expected = area * counts.sum() / area.sum()
     profile = 1 / (2 + expected)
@@ -89,7 +95,33 @@ def variance_from_randoms(weights: NDArray, squares: NDArray) -> NDArray[np.floa
     """
     variance = np.zeros(weights.size)
     np.divide(squares, weights**2, out=variance, where=weights > 0)
-    return variance * _share_of_poisson_scatter(weights, squares)
+    share = variance / (1 + variance) * _truncation_factor(variance)
+    return share / (1 - share) * _share_of_poisson_scatter(weights, squares)
+
+
+def _truncation_factor(variance: NDArray) -> NDArray[np.float64]:
+    """What corrects s = e² / (1 + e²) where the randoms are few, from the map of 1 / their number R.
+
+    Pixels with no randoms are masked, so R follows a Poisson distribution without its zeros, and scatters
+    less. The noise of y / R is taken off rightly if s = f / (R + 1), with
+
+        f = Var(1 / R) / E[1 / (R² (R + 1))].
+
+    f is 0.67 for three randoms a pixel, and about 1 from seven. The mean of R comes from a cell of pixels.
+    """
+    observed = variance > 0
+    nside = nside_of(variance)
+    cell = coarse_pixels(nside, max(1, nside // _CELL_WIDTH))
+    numbers = np.divide(1, variance, out=np.zeros(variance.size), where=observed)
+    local_mean = np.bincount(cell, numbers) / np.maximum(np.bincount(cell, observed), 1)
+
+    number = np.arange(1.0, 4 * _MANY_RANDOMS)
+    rates = np.geomspace(0.01, _MANY_RANDOMS)[:, None]
+    probability = np.exp(number * np.log(rates) - gammaln(number + 1))
+    probability /= probability.sum(axis=1, keepdims=True)
+    scatter = probability @ number**-2 - (probability @ number**-1) ** 2
+    factor = np.minimum(scatter / (probability @ (number**-2 / (number + 1))), 1)
+    return np.interp(local_mean, probability @ number, factor, right=1)[cell]
 
 
 def _share_of_poisson_scatter(weights: NDArray, squares: NDArray) -> float:

@@ -12,7 +12,7 @@ from scipy.special import chdtr, chdtrc, ndtri, pdtrc
 
 from galdens.methods.posterior.mcmc.sampler import Stream
 from galdens.methods.posterior.model.assembly import Model
-from galdens.methods.posterior.model.gamma_mixture import GammaMixture
+from galdens.methods.posterior.model.small_scales import SmallScaleFactor
 from galdens.runtime.seeds import stream
 
 _TESTED_PIXELS = 50_000  # chosen at random. More would find misfits too small to matter.
@@ -40,11 +40,11 @@ def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
     messages = []
     for i, tracer in enumerate(model.tracers):
         rate = realisation.rate[i] * np.exp(realisation.log_density[i, tracer.pixels])
-        mixture = realisation.factors[i].mixture
+        factor = realisation.factors[i]
         some = rng.permutation(len(rate))[:_TESTED_PIXELS]
-        above, at = mixture.tails(tracer.counts[some], rate[some])
+        above, at = _tails(factor, rate, some)
         u = above + rng.random(len(at)) * at
-        hot = tracer.pixels[_hot_pixels(mixture, tracer.counts, rate)]
+        hot = tracer.pixels[_hot_pixels(factor, rate)]
         if len(hot):
             messages.append(
                 f"pixel {hot[0]} (RING) holds far more galaxies than the model allows ({len(hot)} in all "
@@ -56,11 +56,18 @@ def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
     return messages
 
 
-def _hot_pixels(mixture: GammaMixture, counts: NDArray, rate: NDArray) -> NDArray:
+def _tails(factor: SmallScaleFactor, rate: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
+    """P(Y > y) and P(Y = y) in some of the observed pixels."""
+    mixture = factor.mixture.with_error(factor.error_variance[places])
+    return mixture.tails(factor.tracer.counts[places], rate[places])
+
+
+def _hot_pixels(factor: SmallScaleFactor, rate: NDArray) -> NDArray:
     """The places of the counts that are beyond the model's tail, the most extreme first."""
-    pulls = (counts - rate) / np.sqrt(rate + rate**2 * mixture.variance())
+    variance = rate + rate**2 * (factor.mixture.variance() + factor.error_variance)
+    pulls = (factor.tracer.counts - rate) / np.sqrt(variance)
     richest = np.argsort(pulls)[::-1][:_RICHEST_PIXELS]
-    above, at = mixture.tails(counts[richest], rate[richest])
+    above, at = _tails(factor, rate, richest)
     return richest[above + at < _FALSE_HOT_PIXEL / len(rate)]
 
 

@@ -47,6 +47,7 @@ def _quantiles(hidden: Survey, run: Run) -> NDArray[np.float64]:
         realisation = model.realise(position, rng)
         coefficients = position[model.blocks[MeanRate.name].where]
         rate = uniform_rate * np.exp(coefficients @ terms + realisation.log_density[0, pixels])
-        tails.append(realisation.factors[0].mixture.tails(hidden.counts[pixels], rate))
+        mixture = realisation.factors[0].mixture.with_error(hidden.completeness_error[pixels] ** 2)
+        tails.append(mixture.tails(hidden.counts[pixels], rate))
     above, at = np.mean(tails, axis=0)
     return (1 - above - rng.random(len(at)) * at).clip(0, 1)

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from galdens.errors import ConvergenceWarning, DataWarning, InputError
+from galdens.errors import ConvergenceWarning, DataWarning
 from galdens.footprint import warn_of_small_footprint
 from galdens.methods.posterior.mcmc.convergence import Diagnosis, complaint, diagnose
 from galdens.methods.posterior.mcmc.driver import Driver
@@ -26,15 +25,12 @@ from galdens.runtime.memory import check_memory
 from galdens.runtime.seeds import Seed
 from galdens.runtime.workers import Pool, Progress
 from galdens.spectra.tools import to_gaussian
-from galdens.survey import Survey, check_survey
+from galdens.survey import Survey, check_samples
 from galdens.systematics.null_tests import warn_of_trends
 from galdens.systematics.regression import Term, fit_selection, warn_if_collinear
 
 _USERS_FRAME = 4  # the stack level of a warning: `run_chains`, contextlib, the entry point, and its caller
 _MAPS_PER_TEMPLATE = 3  # that a run holds: its slope, and the terms of a piecewise-linear response
-_SAME_GALAXIES = (
-    20  # two surveys are one if at least this many galaxies lie in the same pixels, and none else
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +56,7 @@ def run_chains(
     progress: Progress,
 ) -> Iterator[Run]:
     """Check, sample and warn. The run's workers stay up inside the `with` block."""
-    _check_surveys(surveys)
+    check_samples(surveys)
     settings = settings.checked(surveys[0].nside)
     pool = Pool(settings.chains, workers, executor)
     _check_memory(surveys, settings, chains_here=1 if executor else pool.side_by_side)
@@ -118,22 +114,6 @@ def _model_of(surveys: Sequence[Survey], settings: Settings) -> tuple[Model, lis
         fixed_cl=fixed_cl,
     )
     return model, [fit.terms for fit in fits]
-
-
-def _check_surveys(surveys: Sequence[Survey]) -> None:
-    for survey in surveys:
-        check_survey(survey)
-    for (i, one), (j, other) in combinations(enumerate(surveys), 2):
-        for what in ("nside", "frame"):
-            if getattr(one, what) != getattr(other, what):
-                raise InputError(
-                    f"sample {i} has {what} {getattr(one, what)}, and sample {j} has {getattr(other, what)}: "
-                    f"read both with one --{what} ({what}=)."
-                )
-        both = one.observed & other.observed
-        enough_to_tell = one.counts[both].sum() >= min(_SAME_GALAXIES, one.counts.sum())
-        if enough_to_tell and np.array_equal(one.counts[both], other.counts[both]):
-            raise InputError(f"samples {i} and {j} have the same galaxies: give each sample once.")
 
 
 def _check_memory(surveys: Sequence[Survey], settings: Settings, chains_here: int) -> None:

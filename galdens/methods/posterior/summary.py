@@ -69,7 +69,7 @@ def _deferred_bandpowers(run: Run) -> DeferredBands:
     fields = []
     for i, survey in enumerate(run.surveys):
         signal = mock.covariance[sphere.lmax // 2, i, i] / sphere.area + mock.factors[i].mixture.variance()
-        fields.append(GalaxyField(survey, mock.rate[i], mock.terms[i], signal))
+        fields.append(GalaxyField(survey, mock.mean_rate[i], mock.terms[i], signal))
     return DeferredBands(fields, run.parameters["edges"], driver.seed, driver.pool.workers)
 
 

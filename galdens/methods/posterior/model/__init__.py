@@ -12,6 +12,7 @@ block                    stage        its forward pass
 `skewness`               TRANSFORM    turns z into the log density, by a non-linear transform
 `shared_small_scales`    RATE         adds the small-scale structure that tracers have in common
 `mean_rate`              RATE         adds the mean count, the templates and the dipole
+`shared_errors`          RATE         adds the error of the completeness that tracers have in common
 `likelihood`             LIKELIHOOD   compares the rate with the counts, given the small-scale factor
 =======================  ===========  ====================================================================
 

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from galdens.methods.posterior.mcmc.target import Curvature, Trace
 
 if TYPE_CHECKING:
-    from galdens.methods.posterior.model.likelihood import SmallScaleFactor
+    from galdens.methods.posterior.model.small_scales import SmallScaleFactor
     from galdens.methods.posterior.model.wiener_guide import WienerGuide
 
 
@@ -79,6 +79,7 @@ class Realisation:
     mean_count: list[float]  # likewise, in a complete pixel
     covariance: NDArray = field(init=False)  # as in `Evaluation`
     log_density: NDArray = field(init=False)  # on the full sky, without the small-scale factor, (n, npix)
+    mean_rate: list[NDArray] = field(init=False)  # `rate` before any error of the completeness
     terms: list[NDArray] = field(default_factory=list)  # the maps whose coefficients were fitted
     factors: list["SmallScaleFactor"] = field(default_factory=list)
     trace: Trace = field(default_factory=dict)  # the quantities whose convergence is checked

@@ -13,6 +13,7 @@ from galdens.methods.posterior.model.likelihood import Likelihood
 from galdens.methods.posterior.model.mean_rate import MeanRate
 from galdens.methods.posterior.model.modes import Modes
 from galdens.methods.posterior.model.priors import Priors
+from galdens.methods.posterior.model.shared_errors import SharedErrors, split_errors
 from galdens.methods.posterior.model.shared_small_scales import SharedSmallScales
 from galdens.methods.posterior.model.skewness import Skewness
 from galdens.methods.posterior.model.spectrum import Spectrum
@@ -50,6 +51,11 @@ def assemble(
         blocks.append(SharedSmallScales(tracers, guess.loadings))
     log_density_variance = guess.field_variance + np.sum(guess.loadings**2, axis=1)
     blocks.append(MeanRate(tracers, fits, list(log_density_variance), priors))
+    shared_errors, own_errors = split_errors([fit.survey for fit in fits])
+    if shared_errors[0].size:
+        blocks.append(SharedErrors(tracers, shared_errors))
     for i, tracer in enumerate(tracers):
-        blocks.append(Likelihood(i, tracer, guess.factor_variance[i], priors, heavy_tail=heavy_tail))
+        blocks.append(
+            Likelihood(i, tracer, guess.factor_variance[i], own_errors[i], priors, heavy_tail=heavy_tail)
+        )
     return Model(sphere, tracers, blocks)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.model.correlation import correlation_edges
 from galdens.spectra.tools import band_powers, multiplicity, to_gaussian, variance
+from galdens.survey import shared_variance
 from galdens.systematics.regression import Fit
 
 # The small-scale variance starts at no less than this share of its standard error, where the likelihood
@@ -95,8 +96,9 @@ def _small_scale_variance(fit: Fit) -> float:
 
 
 def _precision(fit: Fit, white: float) -> NDArray:
-    """The inverse of each pixel's noise variance, 1 / expected + white."""
-    return fit.expected / (1 + fit.expected * white)
+    """The inverse of each pixel's noise variance, 1 / expected + white + e²."""
+    error_variance = fit.survey.completeness_error[fit.survey.observed] ** 2
+    return fit.expected / (1 + fit.expected * (white + error_variance))
 
 
 def _information(fit: Fit, cl: NDArray, white: float) -> NDArray:
@@ -128,9 +130,9 @@ def _correlations(
 ) -> tuple[NDArray, NDArray]:
     """The correlation matrices of the fields, (lmax + 1, n, n), and of the small scales' logarithms, (n, n).
 
-    For two tracers with the white covariance c, in pixels of area Ω,
+    For two tracers with the white covariance c and the shared noise n, in pixels of area Ω,
 
-        ρ_ℓ = (pseudo-C_ℓ^ij / ⟨W_i W_j⟩ - c Ω) / √(C_ℓ^i C_ℓ^j).
+        ρ_ℓ = (pseudo-C_ℓ^ij / ⟨W_i W_j⟩ - (c + n) Ω) / √(C_ℓ^i C_ℓ^j).
 
     The fields multiply the small scales, so that c = (exp(covariance of the logarithms) - 1) exp⟨z_i z_j⟩.
     """
@@ -146,9 +148,11 @@ def _correlations(
         overlap = float(np.mean(maps[i].weight * maps[j].weight, dtype=float))
         if overlap == 0:
             continue
-        white = _white_covariance(maps[i], maps[j], overlap)
+        weight = maps[i].weight * maps[j].weight
+        shared_noise = float(np.average(shared_variance(fits[i].survey, fits[j].survey), weights=weight))
+        white = _white_covariance(maps[i], maps[j], overlap, shared_noise)
         pseudo_cl = np.bincount(sphere.ell, maps[i].harmonics * maps[j].harmonics) / multiplicity(sphere.lmax)
-        cross_power = band_powers(pseudo_cl, edges) / overlap - white * sphere.area
+        cross_power = band_powers(pseudo_cl, edges) / overlap - (white + shared_noise) * sphere.area
         rho = np.clip(cross_power / np.sqrt(powers[i] * powers[j]), -1, 1)
         large[:, i, j] = large[:, j, i] = rho
 
@@ -161,12 +165,12 @@ def _correlations(
     return np.repeat(large, np.diff([0, *edges[1:]]), axis=0), small
 
 
-def _white_covariance(one: _SplitMap, other: _SplitMap, overlap: float) -> float:
+def _white_covariance(one: _SplitMap, other: _SplitMap, overlap: float, shared_noise: float) -> float:
     """The white covariance of two tracers' δ, from the scales above the band limit, or 0 if in doubt."""
     npix = len(one.weight)
     share_above = 1 - len(one.harmonics) / npix  # of a white field's modes
     product = one.small_scales * other.small_scales / (overlap * share_above)
-    covariance = float(product.mean(dtype=float))
+    covariance = float(product.mean(dtype=float)) - shared_noise
     standard_error = math.sqrt(product.var(dtype=float) / (share_above * npix))
     if abs(covariance) <= _SIGNIFICANT * standard_error:
         return 0.0

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betainc, digamma, gammaln, polygamma
 
-from galdens.methods.posterior.model.kernels import wide_probability
-
 # The wide component's mean lies this many of the narrow one's standard deviations higher, in the logarithm,
 # and its relative variance is this many times the narrow one's. docs/accuracy.md says how they were chosen.
 _WIDE_OFFSET = 2.0
@@ -60,6 +58,19 @@ class GammaMixture(NamedTuple):
         """The mixture with these arguments of `mixture_table`."""
         return cls(*np.array(mixture_table(*parameters))[..., None])
 
+    def with_error(self, variance: NDArray | float) -> "GammaMixture":
+        """The distribution of g ε, for an error ε of mean 1 and this variance e², which may vary by pixel.
+
+        If ε is (k / k') Beta(k', k - k'), then Gamma(k, s) · ε is exactly Gamma(k', s k / k'). So ε is given
+        that distribution, with
+
+            k / k' = 1 + e² (k + 1).
+        """
+        if not np.any(variance):
+            return self
+        widening = 1 + variance * (self.shape + 1)
+        return GammaMixture(self.weight, self.shape / widening, self.scale * widening)
+
     def moments(self) -> tuple[NDArray, NDArray]:
         """E[g] and E[g²]."""
         first = self.weight * self.shape * self.scale
@@ -105,16 +116,6 @@ class GammaMixture(NamedTuple):
     def for_kernels(self, precision: type) -> tuple:
         """The two shapes and the two scales, as the compiled loops take them."""
         return tuple(precision(value) for value in (*self.shape.flat, *self.scale.flat))
-
-    def given(self, counts: NDArray, rate: NDArray, log_odds: NDArray) -> "GammaMixture":
-        """The distribution of g once the counts are known. Each gamma becomes Gamma(k + y, s / (1 + s rate)).
-
-        `log_odds` is the wide component's `constants` less the narrow one's, in each pixel.
-        """
-        wide = wide_probability(counts, rate, log_odds, self.for_kernels(rate.dtype.type))
-        shape = self.shape.astype(rate.dtype)
-        scale = self.scale.astype(rate.dtype)
-        return GammaMixture(np.array([1 - wide, wide]), counts + shape, scale / (1 + scale * rate))
 
     def tails(self, counts: NDArray, rate: NDArray) -> tuple[NDArray, NDArray]:
         """P(Y > y) and P(Y = y)."""

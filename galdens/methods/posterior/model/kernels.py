@@ -102,6 +102,31 @@ def wide_probability(counts: NDArray, rate: NDArray, log_odds: NDArray, mixture:
 
 
 @compiled
+def factor_moments(counts: NDArray, rate: NDArray, wide: NDArray, seen: tuple, prior: tuple) -> NDArray:
+    """E[g] and E[g²] given the counts, (2, pixels), by the formula of `small_scales`.
+
+    `prior` is the mixture of g, `seen` is that of g ε, and `wide` is from `wide_probability`.
+    """
+    one = rate.dtype.type(1)
+    moments = np.zeros((2, len(rate)), rate.dtype)
+    first, second = moments[0], moments[1]
+    for j in range(2):
+        seen_shape = seen[j]
+        seen_scale = seen[2 + j]
+        unseen_shape = prior[j] - seen_shape
+        prior_scale = prior[2 + j]
+        for p in range(len(rate)):
+            shape = seen_shape + counts[p]
+            scale = prior_scale / (one + seen_scale * rate[p])
+            mean = shape * scale + unseen_shape * prior_scale
+            variance = shape * scale * scale + unseen_shape * prior_scale * prior_scale
+            probability = wide[p] if j else one - wide[p]
+            first[p] += probability * mean
+            second[p] += probability * (mean * mean + variance)
+    return moments
+
+
+@compiled
 def counts_potential(
     log_rate: NDArray, counts: NDArray, base: NDArray, row: NDArray, log_odds: NDArray, mixture: tuple
 ) -> float:

@@ -90,9 +90,13 @@ class MeanRate(Block):
         for i, maps in enumerate(self.maps):
             beta = x[self.parts[i]]
             is_dipole = np.array([term.kind == "dipole" for term in self.terms[i]])
-            rate = realisation.rate[i] * np.exp(np.where(is_dipole, 0, beta) @ maps)
-            realisation.mean_count[i] *= rate.sum(dtype=float) / realisation.rate[i].sum(dtype=float)
-            realisation.rate[i] = rate * np.exp(beta[is_dipole] @ maps[is_dipole])
+            selection = np.exp(np.dot(np.where(is_dipole, 0, beta), maps))
+            # A result's `selection` has mean 1 over the observed pixels, and its mean count has the rest.
+            realisation.mean_count[i] *= selection.mean(dtype=float)
+            realisation.rate[i] = realisation.rate[i] * selection
+            if is_dipole.any():
+                realisation.rate[i] *= np.exp(beta[is_dipole] @ maps[is_dipole])
             if len(beta) > 1:
                 quantity = Quantity("terms", i, "a template's coefficient", check_spread=True)
                 realisation.trace[quantity] = beta[1:].astype(float)
+        realisation.mean_rate = list(realisation.rate)
