@@ -14,7 +14,7 @@ from galdens.errors import InputError, warn
 from galdens.io.files import quietly
 from galdens.io.names import column_index, has_column, listing, plain
 from galdens.io.read.catalogues import Catalogue
-from galdens.io.read.flags import ValueTally, may_be_flags
+from galdens.io.read.flags import SURE_FLAG, ValueTally, may_be_flags
 
 # Plain names such as z, cz, zphot, photoz, redshift and dnfzmean; not a magnitude or a flag such as zwarn.
 _REDSHIFT = re.compile(
@@ -22,7 +22,8 @@ _REDSHIFT = re.compile(
 )
 _LEAST_SPIKE = 5  # rows: fewer with one value may be chance
 _SPIKE_AT_ZERO = 3  # 0 is a flag if it is this many times as common as the next redshift
-_LARGEST_REDSHIFT = 20  # a column that lies mostly above it is a velocity or a distance
+_LARGEST_REDSHIFT = 10
+_LEAST_VELOCITY = 50  # a column that lies mostly above it is no redshift, and no magnitude in the z band
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class ColumnCut:
         self._single_precision = True
         self._least_positive = math.inf
         self._rows_at_least_positive = 0
-        self._rows_beyond_redshifts = 0
+        self._rows_like_velocities = 0
         with quietly():  # the reading that follows gives the warnings
             for _, arrays in catalogue.table.blocks([*catalogue.pair.columns, self.index]):
                 self._look_at(catalogue.table.numbers(arrays[-1], self.index))
@@ -128,7 +129,7 @@ class ColumnCut:
         """Refuse edges in z for a column of velocities."""
         finite = self.cut.edges[np.isfinite(self.cut.edges)]
         edges_in_z = (np.abs(finite) < _LARGEST_REDSHIFT).all() and (finite % 1).any()
-        if self.cut.is_redshift and edges_in_z and self._rows_beyond_redshifts > self._tally.number / 2:
+        if self.cut.is_redshift and edges_in_z and self._rows_like_velocities > self._tally.number / 2:
             raise InputError(
                 f"{self.describe_range()}, as cz in km/s would, and the edges look like z: give them in the "
                 "column's own unit (cz = 299792 z)."
@@ -153,8 +154,7 @@ class ColumnCut:
         values = values[np.isfinite(values)]
         with np.errstate(over="ignore"):
             self._single_precision &= bool((values.astype("f4") == values).all())
-        self._rows_beyond_redshifts += np.count_nonzero(values > _LARGEST_REDSHIFT)
-        self._rows_beyond_redshifts -= np.count_nonzero(may_be_flags(values[values > _LARGEST_REDSHIFT]))
+        self._rows_like_velocities += np.count_nonzero(~may_be_flags(values[values > _LEAST_VELOCITY]))
 
         least = values[values > 0].min(initial=math.inf)
         if least < self._least_positive:
@@ -167,15 +167,15 @@ class ColumnCut:
         tally = self._tally
         rows = tally.suspects[value]
         if value == 0:
-            bin_numbers = tally.whole and tally.high < _LARGEST_REDSHIFT
+            bin_numbers = tally.whole and tally.high < _LEAST_VELOCITY
             spike = rows >= _LEAST_SPIKE + _SPIKE_AT_ZERO * self._rows_at_least_positive
             return self.cut.is_redshift and spike and not bin_numbers
 
         if not self.cut.is_redshift:
-            # Any other quantity may well be -1 or -9, and limits that enclose a value ask for it.
+            # Any other quantity may well be -1 or -9, and finite limits say which values are wanted.
             low, high = self.cut.edges
-            asked_for = low <= value < high and math.isfinite(low if value < tally.low else high)
-            if asked_for or abs(value) < 99:
+            through_open_end = math.isinf(low if value < tally.low else high) and low <= value < high
+            if not through_open_end or abs(value) < SURE_FLAG:
                 return False
         stands_out = rows >= _LEAST_SPIKE or tally.distance(value) > 0
         return stands_out and rows > tally.near(value)

@@ -10,8 +10,10 @@ LOW_FLAGS = (-1, -9, -99, -999, -9999, -99999, -128, -32767, -32768, 1 - 2**31, 
 HIGH_FLAGS = (99, 127, 255, 999, 9999, 32767, 65535, 99999, 999999, 2**31 - 1, 2**32 - 1)
 _DECIMAL_FLAGS = (9.99, 9.999, 99.9, 99.99, 99.999, 999.9, 999.99, 9999.9, 9999.99, 999999, 9999999)
 _FLAGS = np.unique(np.array([*LOW_FLAGS, *HIGH_FLAGS, *_DECIMAL_FLAGS, *np.negative(_DECIMAL_FLAGS)], "f4"))
+SURE_FLAG = 99  # from this size on; 0, -1 and -9 are often true values too
 _ABSURD = 1e19  # and beyond, such as 1e20, 1e30 or the largest float
 _NEAR = 0.2  # a true value of a continuous quantity has others within this share of it
+_NEAR_STEPS = 4  # and a true whole number, such as a velocity of -1 km/s, has others this much further out
 
 
 def may_be_flags(values: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -53,8 +55,9 @@ class ValueTally:
         self.whole = self.whole and bool((others == np.rint(others)).all())
         self._sum += (others - self._origin).sum()
         self._squares += ((others - self._origin) ** 2).sum()
-        reach = _NEAR * np.abs(_FLAGS)
-        self._near += np.searchsorted(others, _FLAGS + reach) - np.searchsorted(others, _FLAGS - reach)
+        inner = np.searchsorted(others, _FLAGS * (1 - _NEAR))
+        outer = np.searchsorted(others, _FLAGS * (1 + _NEAR) + _NEAR_STEPS * np.sign(_FLAGS))
+        self._near += np.abs(outer - inner)
 
     @property
     def std(self) -> float:

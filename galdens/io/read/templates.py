@@ -12,7 +12,7 @@ from galdens.errors import InputError, warn
 from galdens.frames import rotate_vectors
 from galdens.io.files import quietly
 from galdens.io.names import plain
-from galdens.io.read.flags import ValueTally, may_be_flags
+from galdens.io.read.flags import SURE_FLAG, ValueTally, may_be_flags
 from galdens.io.read.maps import MapStream
 from galdens.io.read.roles import Role
 from galdens.io.read.sources import as_map, keep_usual_frames, name_of, open_source
@@ -25,8 +25,7 @@ Weigh = Callable[[NDArray[np.int64]], NDArray]  # the observed share of some RIN
 
 FINEST_WEIGHTS = 1024  # the nside up to which the observed share of a template's pixels is held as a map
 _FLAG_DISTANCE = 3  # a flag lies this many standard deviations beyond all the other observed values
-_SURE_FLAG = 99  # from this size on; 0, -1 and -9 may also be the level of a region
-_REGIONAL_SHARE = 0.25  # of the observed sky: a 0 that covers more is such a level
+_REGIONAL_SHARE = 0.25  # of the observed sky: a 0 or a -1 that covers more may be the level of a region
 _HARMLESS_SHARE = 0.01  # flags on less of the observed sky, as along its edge, only get a note
 # Dust and stars are this many times higher within the first latitude than beyond the second, in degrees.
 _PLANE_CONTRAST = 3
@@ -100,7 +99,7 @@ class TemplateSource:
                 continue
             share = tally.suspects[value] / observed
             found = f"the template {self.name!r} is {value:g} on {100 * share:.2g}% of the observed sky"
-            if abs(value) < _SURE_FLAG and share > _REGIONAL_SHARE:
+            if abs(value) < SURE_FLAG and share > _REGIONAL_SHARE:
                 warn(f"{found}, far from its other values: if that is a flag, make it NaN and mask that sky.")
                 continue
             if share > _HARMLESS_SHARE:
@@ -207,9 +206,9 @@ class ObservedSky:
 def _stands_apart(value: float, tally: ValueTally) -> bool:
     """Whether 0 or a customary flag is too far from a template's other values to be one of them."""
     if tally.number == 0:
-        return value <= -_SURE_FLAG
+        return value <= -SURE_FLAG
     distance = tally.distance(value)
-    if abs(value) >= _SURE_FLAG:
+    if abs(value) >= SURE_FLAG:
         two_levels = tally.std == 0 and value > 0
         return distance > tally.high - tally.low and not two_levels
     next_whole_number = tally.whole and distance <= 1

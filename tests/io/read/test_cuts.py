@@ -1,0 +1,129 @@
+"""Cuts on rows, missing redshifts, and the randoms that must be cut alike."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.table import Table
+from numpy.testing import assert_allclose, assert_array_equal
+
+from galdens import DataWarning, read_shells, read_survey
+from galdens.survey import shared_variance
+from tests.io.skies import binned, centres, points
+
+NSIDE, ROWS = 2, 4000
+RA, DEC = points(ROWS)
+RNG = np.random.default_rng(1)
+Z, MAG, CHANCE = RNG.random(ROWS), RNG.integers(150, 230, ROWS) / 10, RNG.random(ROWS)
+GALAXIES = pd.DataFrame({"RA": RA, "DEC": DEC, "Z": Z, "MAG": MAG})
+RANDOMS = pd.DataFrame(dict(zip(["RA", "DEC"], points(50_000, 2), strict=True)))
+
+
+def counted(kept):
+    return binned(NSIDE, RA, DEC, kept)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.csv", "a.parquet"])
+def test_cuts_keep_the_lower_limit_and_not_the_upper(tmp_path, name):
+    Table.from_pandas(GALAXIES).write(tmp_path / name)
+    survey = read_survey(
+        tmp_path / name, nside=NSIDE, where={"mag": (17, 21), "Z": (None, 0.8), "RA": [0, 360]}
+    )
+    assert (MAG == 17).any() and (MAG == 21).any()
+    assert_array_equal(survey.counts, counted((MAG >= 17) & (MAG < 21) & (Z < 0.8)))
+    assert "Cut: rows with 17 ≤ mag < 21 are kept" in survey.notes
+
+
+def test_cuts_that_cannot_be_made(refused):
+    for where in ({"MAG": (21, 17)}, {"MAG": 17}, {"MAG": ("a", "b")}, {"MAG": (1, np.nan)}, "MAG < 21"):
+        refused("where", read_survey, GALAXIES, nside=NSIDE, where=where)
+    refused("no column 'K'", read_survey, GALAXIES, nside=NSIDE, where={"K": (1, 2)})
+    refused("'MAG'.* runs from 15 to 22.9", read_survey, GALAXIES, nside=NSIDE, where={"MAG": (1, 2)})
+    refused("--where does not apply", read_survey, np.ones(12), where={"MAG": (1, 2)})
+    velocities = GALAXIES.assign(cz=3e4 * Z)
+    for edges in ([0, 0.05, 0.1], [0, 0.05, np.inf]):
+        refused("km/s", read_shells, velocities, "cz", edges, nside=NSIDE)
+
+
+@pytest.mark.parametrize(
+    "stored", [lambda z: z.astype("f4"), lambda z: z.astype("f4").astype("f8"), np.array]
+)
+def test_a_value_on_an_edge_is_compared_in_its_own_precision(stored):
+    steps = np.rint(100 * Z)
+    table = GALAXIES.assign(Z=stored(steps / 100))
+    shells = read_shells(table, edges=[0, 0.3, 0.7, 0.9], nside=NSIDE)
+    for survey, low, high in zip(shells, [0, 30, 70], [30, 70, 90], strict=True):
+        assert_array_equal(survey.counts, counted((steps >= low) & (steps < high)))
+    assert_array_equal(read_survey(table, nside=NSIDE, where={"Z": (0.7, 0.9)}).counts, shells[2].counts)
+
+
+@pytest.mark.parametrize("flag", [np.nan, -99, -1, 0, 99, 9.999, -9999, 1e30])
+def test_missing_redshifts_are_left_out_and_counted(flag):
+    failed = CHANCE < 0.1
+    table = GALAXIES.assign(Z=np.where(failed, flag, Z).astype("f4"))
+    with pytest.warns(DataWarning, match=f"^{failed.sum()} rows .* no redshift in 'Z'"):
+        near, far = read_shells(table, edges=[-np.inf, 0.5, np.inf], nside=NSIDE)
+    assert_array_equal(near.counts, counted(~failed & (Z < 0.5)))
+    assert_array_equal(far.counts, counted(~failed & (Z >= 0.5)))
+    read_shells(
+        table.assign(ZWARN=1 * failed), edges=[0, 1], nside=NSIDE, where={"ZWARN": (0, 1)}
+    )  # no warning
+
+
+def test_true_values_that_look_like_flags_are_kept():
+    velocities = GALAXIES.assign(cz=np.rint(1500 * Z) - 200)
+    assert np.isin([-99, 0, 99, 999], velocities.cz).all()
+    assert read_shells(velocities, "cz", [-np.inf, np.inf], nside=NSIDE)[0].counts.sum() == ROWS
+    numbered = GALAXIES.assign(BIN=np.digitize(Z, [0.8, 0.9]), CLASS=np.where(Z < 0.5, 99, 1))
+    assert_array_equal(read_shells(numbered, "BIN", [0, 1, 3], nside=NSIDE)[0].counts, counted(Z < 0.8))
+    assert_array_equal(
+        read_survey(numbered, nside=NSIDE, where={"CLASS": (99, 100)}).counts, counted(Z < 0.5)
+    )
+
+
+def test_a_flag_does_not_slip_in_through_an_open_end():
+    table = GALAXIES.assign(MAG=np.where(CHANCE < 0.1, -99, MAG))
+    with pytest.warns(DataWarning, match="no value in 'MAG'.*-99"):
+        survey = read_survey(table, nside=NSIDE, where={"MAG": (-np.inf, 21)})
+    assert_array_equal(survey.counts, counted((CHANCE >= 0.1) & (MAG < 21)))
+
+
+def test_randoms_are_cut_as_the_galaxies_are():
+    randoms = RANDOMS.assign(MAG=np.random.default_rng(3).uniform(15, np.where(RANDOMS.DEC > 0, 23, 19)))
+    survey = read_survey(GALAXIES, nside=NSIDE, randoms=randoms, where={"MAG": (15, 20)})
+    area = binned(NSIDE, randoms.RA.values, randoms.DEC.values, randoms.MAG < 20)
+    assert_allclose(survey.completeness, area / area.max())
+    assert_allclose(survey.completeness_error, area**-0.5)
+
+
+@pytest.mark.parametrize(
+    "columns", [{}, {"Z_SPEC": 0.3}, {"Z": -1.0}, {"Z": 0.0}, {"Z": 0.25}, {"Z": np.nan}]
+)
+def test_randoms_with_no_usable_redshift_serve_every_bin_with_a_warning(columns):
+    with pytest.warns(DataWarning, match="randoms are not cut on 'Z'"):
+        near, far = read_shells(GALAXIES, edges=[0, 0.5, 1], nside=NSIDE, randoms=RANDOMS.assign(**columns))
+    area = binned(NSIDE, RANDOMS.RA.values, RANDOMS.DEC.values)
+    assert_allclose([near.completeness, far.completeness], [area / area.max()] * 2)
+    assert_allclose(shared_variance(near, far), 1 / area)
+
+
+def test_a_bin_with_no_randoms_is_named(refused):
+    randoms = RANDOMS.assign(Z=np.linspace(0, 0.4, len(RANDOMS)))
+    refused("0.5 ≤ Z < 1 .*0.4", read_shells, GALAXIES, edges=[0, 0.5, 1], nside=NSIDE, randoms=randoms)
+
+
+def test_a_group_of_randoms_for_each_bin(tmp_path, refused):
+    with h5py.File(tmp_path / "randoms.h5", "w") as file:
+        for name, part in (("north", RANDOMS.query("DEC > -30")), ("all", RANDOMS)):
+            file[f"randoms/{name}/ra"], file[f"randoms/{name}/dec"] = part.RA.values, part.DEC.values
+    options = {"nside": NSIDE, "randoms": tmp_path / "randoms.h5"}
+    refused("--randoms-hdu", read_survey, GALAXIES, **options)
+    survey = read_survey(GALAXIES.query("DEC > -30"), randoms_hdu="randoms/north", **options)
+    assert not survey.observed[centres(NSIDE)[1] < -60].any()
+
+
+def test_the_released_name_of_the_input_and_the_card_of_a_mock(refused):
+    assert_array_equal(read_survey(path=GALAXIES, nside=NSIDE).counts, counted(None))
+    refused("two names", read_survey, GALAXIES, path=GALAXIES)
+    assert not read_survey(source=GALAXIES, nside=NSIDE).mock
+    assert read_survey(Table({"ra": RA, "dec": DEC}, meta={"MOCK": True}), nside=NSIDE).mock
