@@ -4,6 +4,7 @@ import math
 import warnings
 
 from galdens.errors import DataWarning
+from galdens.sphere.pixels import SQUARE_DEGREES
 from galdens.survey import Survey, check_survey
 
 __all__ = ["warn_of_small_footprint"]
@@ -22,11 +23,11 @@ def warn_of_small_footprint(survey: Survey) -> None:
     if share >= _SMALL:
         return
     ell = math.ceil(math.sqrt(math.pi / share))
-    spectrum = f"the spectrum above ℓ ≈ {ell}, in bands at least that wide"
+    spectrum = f"the spectrum above ℓ ≈ {ell}, in bandpowers at least that wide"
     if ell > survey.nside:
         spectrum = f"with an --nside of {2 ** math.ceil(math.log2(ell))} or more, {spectrum}"
     warnings.warn(
-        f"the footprint is small, {100 * share:.2g}% of the sky ({share * 41253:,.0f} deg²), so most modes "
+        f"the footprint is small, {100 * share:.2g}% of the sky ({share * SQUARE_DEGREES:,.0f} deg²), so most modes "
         f"are unseen. It can measure the density inside it and {spectrum}. It cannot measure larger "
         "scales, the dipole, or the sky far outside it: there a result shows only its prior.",
         DataWarning,

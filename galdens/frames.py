@@ -40,7 +40,8 @@ def rotate_vectors(
         return vectors
     if source is None or target is None:
         raise InputError("the frame is unknown, so nothing can be rotated: give it with --frame (frame=).")
-    source, target = check_choice("frame", source, FRAMES), check_choice("frame", target, FRAMES)
+    check_choice("frame", source, FRAMES)
+    check_choice("frame", target, FRAMES)
     return vectors @ (_basis(source) @ _basis(target).T)
 
 

@@ -17,13 +17,17 @@ from galdens.errors import InputError
 from galdens.runtime.recording import recorded_warnings
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ZIP = b"PK\x03\x04"
+_ZSTD_AND_COMPRESS = (b"\x28\xb5\x2f\xfd", b"\x1f\x9d")
+_TEXT_SAMPLE = 2**16  # bytes by which the encoding is told
+_CONTROL_SHARE = 0.01  # a file with more control characters is no text
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:
@@ -74,7 +78,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     with reading(path), ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
         magic = peek(stream, 8)
-        if magic.startswith(b"PK\x03\x04"):
+        if magic.startswith(_ZIP):
             archive = stack.enter_context(zipfile.ZipFile(stream))
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
             if len(names) != 1:
@@ -82,7 +86,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
                     f"{path} is a workbook or an archive: save or unpack the table as one CSV file."
                 )
             stream = stack.enter_context(archive.open(names[0]))
-        if magic.startswith((b"\x28\xb5\x2f\xfd", b"\x1f\x9d")):
+        if magic.startswith(_ZSTD_AND_COMPRESS):
             raise InputError(f"{path} is compressed with zstd or compress: decompress it first.")
         for start, decompress in _DECOMPRESSORS.items():
             if magic.startswith(start):
@@ -94,17 +98,24 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 def open_text(path: Path) -> Iterator[IO[str]]:
     """A text file, with any line ends. Digits are alike in all 8-bit code pages, so none is asked for."""
     with open_bytes(path) as stream:
-        start = peek(stream, 2**16)
-        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-        if encoding is None and start.count(0) > len(start) / 3:
-            encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-        if encoding is None:
-            encoding = "cp1252" if "\ufffd" in start.decode("utf-8", "replace")[:-1] else "utf-8"
-        if len(re.findall("[\0-\x08]", start.decode(encoding, "replace"))) > len(start) / 100:
+        start = peek(stream, _TEXT_SAMPLE)
+        encoding = _encoding(start)
+        controls = re.findall("[\0-\x08]", start.decode(encoding, "replace"))
+        if len(controls) > _CONTROL_SHARE * len(start):
             raise InputError(
                 f"{path} is of an unknown kind, or corrupt: give FITS, HDF5, Parquet, .npy, VOTable or text."
             )
         yield io.TextIOWrapper(stream, encoding, errors="replace")
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) > len(start) / 3:  # in UTF-16, every other byte of a digit or a Latin letter is 0
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    as_utf8 = start.decode("utf-8", "replace")[:-1]  # the sample may end within a character
+    return "cp1252" if "\ufffd" in as_utf8 else "utf-8"
 
 
 def peek(stream: IO[bytes], size: int) -> bytes:

@@ -14,8 +14,15 @@ from galdens.errors import check_integer
 from galdens.survey import blanks_as_nan, nside_of
 
 MAX_NSIDE = 8192  # the finest resolution at which a full map is read or held
+SQUARE_DEGREES = 41253  # on the sky
 CHUNK = 2**19  # pixels, points or rows handled at a time
 _FINE = 2**12  # a point in a pixel is placed to within this fraction of its side
+
+# An array looks NESTED if, on this many pixels, its neighbours then differ less by this many standard
+# errors, and by this share.
+_TESTED_PIXELS = 2**16
+_NESTED_SIGMAS = 6
+_NESTED_GAIN = 0.01
 
 
 def grid(nside: int, ordering: str = "RING") -> Healpix_Base:
@@ -65,7 +72,8 @@ def sum_in_cells(values: NDArray, nside: int) -> NDArray:
         return values
     total = np.zeros(12 * nside**2)
     for pixels in blocks(values.size):
-        if (filled := pixels[values[pixels] != 0]).size:
+        filled = pixels[values[pixels] != 0]
+        if filled.size:
             cells = grid(nside).vec2pix(grid(nside_of(values)).pix2vec(filled))
             total += np.bincount(cells, values[filled], total.size)
     return total
@@ -82,16 +90,21 @@ def points_in(pixels: NDArray[np.int64], nside: int, steps: NDArray[np.float64])
 
 
 def looks_nested(values: NDArray, nside: int) -> bool:
-    """Whether neighbouring pixels are clearly more alike when the array is read as NESTED."""
-    if nside < 4 or nside & (nside - 1):
+    """Whether neighbouring pixels are clearly more alike when the array is read as NESTED.
+
+    Values are compared by their ranks, so that neither their scale nor a few extreme ones matter.
+    """
+    if nside < 4 or int(nside).bit_count() != 1:
         return False
-    pixels = np.arange(0, values.size, (values.size // 2**16) | 1)
-    around = grid(nside).neighbors(pixels)[:, [0, 2]].T
-    pairs = np.stack([np.tile(pixels, 2), around.ravel()])
-    ends = np.nan_to_num(blanks_as_nan(values[np.stack([pairs, grid(nside).ring2nest(pairs)])]), nan=-1)
+    stride = (values.size // _TESTED_PIXELS) | 1  # an odd one meets every place within the NESTED blocks
+    pixels = np.arange(0, values.size, stride)
+    neighbours = grid(nside).neighbors(pixels)[:, [0, 2]].T  # across two sides, so they always exist
+    pairs = np.stack([np.tile(pixels, 2), neighbours.ravel()])
+
+    ends = values[np.stack([pairs, grid(nside).ring2nest(pairs)])]  # (ordering, end, pair)
+    ends = np.nan_to_num(blanks_as_nan(ends), nan=-1)
     ranks = np.searchsorted(np.sort(ends, axis=None), ends)
     as_ring, as_nested = np.abs(ranks[:, 0] - ranks[:, 1])
     gain = as_ring - as_nested
-    return bool(
-        gain.mean() > 6 * gain.std() / math.sqrt(gain.size) and as_nested.mean() < 0.99 * as_ring.mean()
-    )
+    significant = gain.mean() > _NESTED_SIGMAS * gain.std() / math.sqrt(gain.size)
+    return bool(significant and gain.mean() > _NESTED_GAIN * as_ring.mean())

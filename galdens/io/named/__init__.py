@@ -1,7 +1,7 @@
 """Surveys that galdens knows by name."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,54 @@ from galdens.survey import Survey
 __all__ = ["dust_map", "is_available", "load_survey"]
 
 NAMES = ("2mpz", "2mass", "2mass-xsc", "catwise")
-_FILES = {  # the counts, and their mask
-    "2mpz": ("2mpz_z0.01-0.1_occupancy_n512_equ.fits.gz", "2mpz_wisc_mask_v3_n256_gal.fits"),
-    "2mass": ("2mass_xsc_counts_n64_gal.fits", "2mass_xsc_mask_n64_gal.fits"),
-    "catwise": ("catwise_counts_n64_nested_gal.npy",),
-}
-_OPTIONS = {"2mass": ("masked",), "2mass-xsc": xsc.OPTIONS}
-_ABOUT = {  # the survey's name, and its notes
-    "2mpz": (
-        "2MPZ",
-        "2MPZ galaxies at 0.01 < z_photo < 0.1: not the map of the paper, which used the 2MASS XSC.",
-        "Galaxies that share a 6.9' pixel count once. A fifth are lost, so power is low on all scales.",
+_XSC = "2mass-xsc"  # a catalogue; the others are count maps
+_DEFAULT_NSIDE = 128  # or the map's own, if that is lower
+
+
+@dataclass(frozen=True)
+class _CountMap:
+    """A published count map. None of the files states its frame."""
+
+    title: str
+    counts: str
+    mask: str | None  # Galactic
+    nside: int
+    frame: str
+    notes: tuple[str, ...]
+    ordering: str | None = None
+    options: tuple[str, ...] = ()
+
+
+_MAPS = {
+    "2mpz": _CountMap(
+        title="2MPZ",
+        counts="2mpz_z0.01-0.1_occupancy_n512_equ.fits.gz",
+        mask="2mpz_wisc_mask_v3_n256_gal.fits",
+        nside=512,
+        frame="equatorial",
+        notes=(
+            "2MPZ galaxies at 0.01 < z_photo < 0.1: not the map of the paper, which used the 2MASS XSC.",
+            "Galaxies that share a 6.9' pixel count once. A fifth are lost, so power is low on all scales.",
+        ),
     ),
-    "2mass": ("2MASS", "2MASS XSC galaxies with K < 13.9: near the paper's sample, but not the same."),
-    "catwise": ("CatWISE", "CatWISE quasars: a rebuilding of the sample of Secrest et al. (2021)."),
+    "2mass": _CountMap(
+        title="2MASS",
+        counts="2mass_xsc_counts_n64_gal.fits",
+        mask="2mass_xsc_mask_n64_gal.fits",
+        nside=64,
+        frame="galactic",
+        notes=("2MASS XSC galaxies with K < 13.9: near the paper's sample, but not the same.",),
+        options=("masked",),
+    ),
+    "catwise": _CountMap(
+        title="CatWISE",
+        counts="catwise_counts_n64_nested_gal.npy",
+        mask=None,
+        nside=64,
+        frame="galactic",
+        notes=("CatWISE quasars: a rebuilding of the sample of Secrest et al. (2021).",),
+        ordering="nested",
+    ),
 }
 
 
@@ -54,8 +88,8 @@ def load_survey(name: str, nside: int | None = None, **options: Any) -> Survey:
         The resolution. "2mass" and "catwise" default to their finest, 64, and the others to 128.
         Only "2mass-xsc" takes one that is no power of two, and "2mpz" stops at 512.
     **options
-        For "2mass", ``masked=False`` gives the counts of the whole sky, with completeness 1, to score a
-        filled gap against. "2mass-xsc" takes ``files``, your own copies of xsc_aaa and xsc_baa, and the
+        For "2mass", ``masked=False`` gives the counts of the whole sky, with completeness 1, to score an
+        inpainting against. "2mass-xsc" takes ``files``, your own copies of xsc_aaa and xsc_baa, and the
         cuts that `docs/inputs.md` lists.
 
     Examples
@@ -65,21 +99,27 @@ def load_survey(name: str, nside: int | None = None, **options: Any) -> Survey:
     ...     survey = load_survey("2mass", nside=32)
     """
     name = _check_name(name)
-    default = 64 if name in ("2mass", "catwise") else 128
-    nside = check_integer("nside", default if nside is None else nside, 1, MAX_NSIDE)
-    allowed = _OPTIONS.get(name, ())
-    if unknown := [option for option in options if option not in allowed]:
-        raise InputError(
-            f"the survey {name} has no option {unknown[0]!r}: it takes {', '.join(['nside', *allowed])}."
-        )
-    return xsc.load_xsc(nside, **options) if name == "2mass-xsc" else _load_map(name, nside, **options)
+    if nside is None:
+        nside = _DEFAULT_NSIDE if name == _XSC else min(_DEFAULT_NSIDE, _MAPS[name].nside)
+    nside = check_integer("nside", nside, 1, MAX_NSIDE)
+    allowed = xsc.OPTIONS if name == _XSC else _MAPS[name].options
+    for option in options:
+        if option not in allowed:
+            raise InputError(
+                f"the survey {name} has no option {option!r}: it takes {', '.join(['nside', *allowed])}."
+            )
+    if name == _XSC:
+        return xsc.load_xsc(nside, **options)
+    return _load_count_map(name, nside, **options)
 
 
 def is_available(name: str) -> bool:
     """Whether the data folder holds what `load_survey(name)` needs, so that it would download nothing."""
-    if (name := _check_name(name)) == "2mass-xsc":
+    name = _check_name(name)
+    if name == _XSC:
         return xsc.is_available()
-    return all(os.path.isfile(data_folder() / file) for file in _FILES[name])
+    files = [file for file in (_MAPS[name].counts, _MAPS[name].mask) if file]
+    return all(os.path.isfile(data_folder() / file) for file in files)
 
 
 def dust_map(nside: int, frame: str | None) -> NDArray[np.float64] | None:
@@ -93,21 +133,22 @@ def _check_name(name: str) -> str:
     return check_choice("the survey", name.lower() if isinstance(name, str) else name, NAMES)
 
 
-def _load_map(name: str, nside: int, masked: bool = True) -> Survey:
-    (title, *notes), (counts, *masks) = _ABOUT[name], _FILES[name]
-    finest, frame = (512, "equatorial") if name == "2mpz" else (64, "galactic")  # no file states its frame
-    if finest % nside:
+def _load_count_map(name: str, nside: int, masked: bool = True) -> Survey:
+    about = _MAPS[name]
+    if about.nside % nside:
         raise InputError(
-            f"the {title} map has nside {finest}, so it cannot give {nside}: "
-            f"set --nside to a power of two up to {finest}."
+            f"the {about.title} map has nside {about.nside}, so it cannot give {nside}: "
+            f"set --nside to a power of two up to {about.nside}."
         )
-    masked = check_flag("masked", masked) and bool(masks)
-    used = (read_mask(fetch(masks[0]), replace(MASK, frame="galactic"), finest),) if masked else ()
-    role = replace(COUNTS, frame=frame, ordering="nested" if name == "catwise" else None)
-    binned = bin_map(open_map(fetch(counts), role), Footprint(frame, used), nside)
+    footprint = Footprint(about.frame)
+    if check_flag("masked", masked) and about.mask is not None:
+        mask = read_mask(fetch(about.mask), replace(MASK, frame="galactic"), about.nside)
+        footprint = Footprint(about.frame, (mask,))
+    counts = open_map(fetch(about.counts), replace(COUNTS, frame=about.frame, ordering=about.ordering))
+    binned = bin_map(counts, footprint, nside)
     templates = {"ecliptic_latitude": _ecliptic_latitude(nside)} if name == "catwise" else {}
-    survey = Survey(binned.counts, binned.completeness, frame, name=title, templates=templates)
-    return with_notes(survey, notes, binned.hidden.sum())
+    survey = Survey(binned.counts, binned.completeness, about.frame, name=about.title, templates=templates)
+    return with_notes(survey, about.notes, binned.hidden.sum())
 
 
 def _ecliptic_latitude(nside: int) -> NDArray[np.float64]:

@@ -6,6 +6,7 @@ import time
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from galdens.io.files import reading
 
 _PAUSES = (0.2, 1, 3, 10)  # seconds before each further attempt
 _BUSY = (429, 500, 502, 503, 504)  # the HTTP statuses that may pass
+_TIMEOUT = 30  # seconds without a byte
+_CHUNK_BYTES = 2**14
 
 
 def data_folder() -> Path:
@@ -41,7 +44,8 @@ def fetch(name: str, check: Callable[[Path], object] = lambda _: None) -> Path:
 
     A download is kept only if it has the registered hash and `check` raises no `InputError`.
     """
-    entry, path = registry()[name], data_folder() / name
+    entry = registry()[name]
+    path = data_folder() / name
     if os.path.exists(path):
         if not _has_hash(path, entry):
             raise InputError(
@@ -64,7 +68,8 @@ def fetch(name: str, check: Callable[[Path], object] = lambda _: None) -> Path:
 
 
 def _fetch_whole(entry: dict[str, str], path: Path, check: Callable[[Path], object]) -> Path:
-    partial, remedy = path.with_name(f".{path.name}.partial"), f"try again, or save it yourself as {path}."
+    partial = path.with_name(f".{path.name}.partial")
+    remedy = f"try again, or save it yourself as {path}."
     try:
         _download(entry["url"], partial)
     except OSError as error:
@@ -84,25 +89,32 @@ def _fetch_whole(entry: dict[str, str], path: Path, check: Callable[[Path], obje
 def _download(url: str, partial: Path) -> None:
     """Complete the file, going on from its end after a break, in this call or in an earlier one."""
     for pause in (*_PAUSES, None):
-        done = partial.stat().st_size if partial.exists() else 0
-        headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={done}-"} if done else {})
         try:
-            with requests.get(url, headers=headers, stream=True, timeout=30) as response:
-                if response.status_code == 416:  # nothing is left, and the checks will tell if it is right
-                    return
-                response.raise_for_status()
-                done *= response.status_code == 206  # else the server sends it all
-                total = done + int(response.headers.get("Content-Length", 0))
-                bar = progress(partial.stem[1:], "B", total=total, initial=done, unit_scale=True)
-                with bar, partial.open("ab" if done else "wb") as file:
-                    for chunk in response.iter_content(2**14):
-                        bar.update(file.write(chunk))
-                return
+            _download_rest(url, partial)
+            return
         except requests.RequestException as error:
             passing = partial.exists() if error.response is None else error.response.status_code in _BUSY
             if pause is None or not passing:
                 raise
             time.sleep(pause)
+
+
+def _download_rest(url: str, partial: Path) -> None:
+    done = partial.stat().st_size if partial.exists() else 0
+    headers = {"Accept-Encoding": "identity"}
+    if done:
+        headers["Range"] = f"bytes={done}-"
+    with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as response:
+        if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return  # nothing is left, and the checks will tell if it is right
+        response.raise_for_status()
+        if response.status_code != HTTPStatus.PARTIAL_CONTENT:  # the server sends it all
+            done = 0
+        total = done + int(response.headers.get("Content-Length", 0))
+        bar = progress(partial.stem.removeprefix("."), "B", total=total, initial=done, unit_scale=True)
+        with bar, partial.open("ab" if done else "wb") as file:
+            for chunk in response.iter_content(_CHUNK_BYTES):
+                bar.update(file.write(chunk))
 
 
 def _has_hash(path: Path, entry: dict[str, str]) -> bool:

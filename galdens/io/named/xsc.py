@@ -27,14 +27,19 @@ from galdens.survey import Survey, nside_of
 
 _FILES = ("xsc_aaa.gz", "xsc_baa.gz")  # south and north of the celestial equator
 DUST = "sfd_ebv_n64_gal.fits"
-_ROWS = 1_647_599
-_WIDTH = 389
+_ROWS = 1_647_599  # in both files together
+_WIDTH = 389  # columns
 _COLUMNS = {"ra": 2, "dec": 3, "glat": 7, "k20": 16, "cc_flg": 67, "use_src": 351}
 _CACHE_NSIDE = 8192  # the cache lists each galaxy's pixel at this nside, which serves every coarser one
+_CACHE_VERSION = 1
+_FLAG_COLUMNS = ("cc_flg", "use_src")  # which are text
+_BLOCK_BYTES = 2**23
 
 
 @dataclass(frozen=True)
 class _Cuts:
+    """The selection of galaxies. `docs/inputs.md` describes each field."""
+
     magnitude_range: Sequence[float] = (12.0, 14.0)
     max_extinction: float = 0.05
     extinction_coefficient: float = 0.367
@@ -58,7 +63,7 @@ class _Cuts:
         )
 
     def cache(self, nside: int) -> Path:
-        key = hashlib.sha256(repr((1, nside, astuple(self))).encode()).hexdigest()[:16]
+        key = hashlib.sha256(repr((_CACHE_VERSION, nside, astuple(self))).encode()).hexdigest()[:16]
         return data_folder() / f"xsc_binned_{key}.npz"
 
 
@@ -88,7 +93,8 @@ def load_xsc(nside: int, files: Sequence[str | os.PathLike[str]] | None = None, 
         selection = _select(copies, cuts, extinction, fine)
         with suppress(InputError), atomic_path(cache, overwrite=True) as temporary:  # it may be read-only
             np.savez(temporary, allow_pickle=False, **selection)
-    if (rows := int(selection["rows"])) != _ROWS:
+    rows = int(selection["rows"])
+    if rows != _ROWS:
         warn(f"the XSC files hold {rows:,} sources, not {_ROWS:,}: check that they are whole.")
 
     footprint = Footprint("galactic", (Mask(extinction <= cuts.max_extinction, "galactic"),))
@@ -146,10 +152,15 @@ def _select(
     passed &= ~np.isin(table["cc_flg"], list(cuts.rejected_flags))  # "z" is an artefact, "Z" a large galaxy
     if cuts.require_use_src:
         passed &= table["use_src"] == "1"
-    if not (kept := passed & (dimming <= cuts.max_extinction)).any():
+    kept = passed & (dimming <= cuts.max_extinction)
+    if not kept.any():
         raise InputError("no XSC source passes the cuts: widen magnitude_range or max_extinction.")
-    pixels, rows = grid(nside).vec2pix(vectors[kept]), np.array(passed.size)
-    return {"pixels": pixels, "rows": rows, "passed": passed.sum(), "stamps": np.array(stamps)}
+    return {
+        "pixels": grid(nside).vec2pix(vectors[kept]),
+        "rows": np.array(passed.size),
+        "passed": passed.sum(),
+        "stamps": np.array(stamps),
+    }
 
 
 def _read(path: Path) -> dict[str, NDArray]:
@@ -157,7 +168,9 @@ def _read(path: Path) -> dict[str, NDArray]:
     import pyarrow as pa
     from pyarrow import csv
 
-    types = {str(index): pa.string() if "_" in name else pa.float64() for name, index in _COLUMNS.items()}
+    types = {
+        str(index): pa.string() if name in _FLAG_COLUMNS else pa.float64() for name, index in _COLUMNS.items()
+    }
     options = (
         csv.ReadOptions(column_names=[str(index) for index in range(_WIDTH)], use_threads=False),
         csv.ParseOptions(delimiter="|", quote_char=False),
@@ -165,12 +178,12 @@ def _read(path: Path) -> dict[str, NDArray]:
     )
     parts = []
     with open_bytes(path) as stream, progress(f"reading {path.name}", " rows") as bar:
-        while lines := stream.readlines(2**23):
+        while lines := stream.readlines(_BLOCK_BYTES):
             parts.append(csv.read_csv(pa.BufferReader(b"".join(lines)), *options))
             bar.update(len(lines))
         whole = pa.concat_tables(parts)
     table = {name: whole[str(index)].to_numpy() for name, index in _COLUMNS.items()}
-    table |= {flag: np.char.strip(table[flag].astype(str)) for flag in ("cc_flg", "use_src")}
+    table |= {flag: np.char.strip(table[flag].astype(str)) for flag in _FLAG_COLUMNS}
     # The Galactic latitude is redundant, so it shows whether the columns are where they should be.
     _, latitude = rotate_directions(table["ra"], table["dec"], "equatorial", "galactic")
     if not np.isfinite(latitude).all() or np.mean(np.abs(latitude - table["glat"]) < 0.1) < 0.99:

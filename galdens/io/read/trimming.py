@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import warn
+from galdens.sphere.pixels import SQUARE_DEGREES
 from galdens.systematics.empty_regions import regions_of, unobserved_pixels, weightless_pixels
 from galdens.systematics.weights import Binned
-
-_SQUARE_DEGREES = 41253  # on the sky
 
 
 def trimmed(parts: Sequence[Binned], frame: str | None) -> tuple[list[Binned], list[str]]:
@@ -79,6 +78,6 @@ def _note(before: Binned, after: Binned, frame: str | None) -> str:
     galaxies = before.counts[cut].sum() / before.counts.sum()
     return (
         f"Trim: cut {regions.share:.1%} of the observed sky ({np.count_nonzero(cut):,} pixels, "
-        f"{cut.mean() * _SQUARE_DEGREES:,.0f} deg²) and {galaxies:.1%} of the galaxies: "
+        f"{cut.mean() * SQUARE_DEGREES:,.0f} deg²) and {galaxies:.1%} of the galaxies: "
         f"{regions.places(frame)}"
     )
