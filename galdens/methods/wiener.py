@@ -98,7 +98,10 @@ def wiener_filter(
         if white_variance is not None:
             white = white_variance
         solve = _Filter(survey, prior, white, tolerance, max_iterations)
-        mean = solve(np.nan_to_num(survey.overdensity))
+        data = np.nan_to_num(survey.overdensity)
+        if survey.completeness_error.any():  # then m̄ does not weigh the pixels as the filter does
+            data -= np.average(data, weights=solve.inverse_noise)
+        mean = solve(data)
 
         realisations = np.empty((draws, mean.size), np.float32)
         spread = np.zeros(mean.size)

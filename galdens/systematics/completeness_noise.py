@@ -16,6 +16,8 @@ from scipy.special import gammaln
 from galdens.sphere.pixels import coarse_pixels
 from galdens.survey import nside_of
 
+NEIGHBOURS = 8  # an empty pixel takes its mean weight from this many of the nearest that have galaxies
+
 # The scatter of the weights is averaged over cells that hold about this many galaxies beyond the first of
 # each pixel, which measures it to 10-20%, and that are at least this many pixels wide.
 _GALAXIES_IN_CELL = 300
@@ -40,7 +42,7 @@ _LARGEST_DIFFERENCE = 6.0
 
 
 def variance_from_weights(
-    counts: NDArray, weights: NDArray, squares: NDArray, area: NDArray
+    counts: NDArray, weights: NDArray, squares: NDArray, observed: NDArray[np.bool_]
 ) -> NDArray[np.float64]:
     r"""The e² that the scatter of the galaxies' weights within a pixel causes.
 
@@ -49,14 +51,13 @@ def variance_from_weights(
     .. math:: W^2 / y + s\,W^2\,(1 - 1/y),\qquad s = e^2 / (1 + e^2).
 
     A pixel with one galaxy says nothing of s, so the two are made equal in their sums over a cell of many
-    pixels. Within a cell, s falls as 1 / (2 + the expected count): a mean of more weights scatters less.
+    pixels. Within a cell, s falls as 1 / y, as does the variance of a mean of y weights.
 
     Parameters
     ----------
     counts, weights, squares : (npix,) arrays
         The number y of galaxies in each pixel, Σw and Σw².
-    area : (npix,) array
-        The observed area of each pixel, in any unit.
+    observed : (npix,) bool array
     """
     several = counts > 1
     if_equal = np.where(several, weights**2 / np.maximum(counts, 1), 0)
@@ -66,11 +67,10 @@ def variance_from_weights(
         all_equal = mean_weight.var() <= _ROUNDING * mean_weight.mean() ** 2
         return np.full(counts.size, 0.0 if all_equal else _TOKEN_VARIANCE)
 
-    expected = area * counts.sum() / area.sum()
-    profile = 1 / (2 + expected)
+    profile = 1 / np.where(counts > 0, counts, NEIGHBOURS)
     lever = profile * if_equal * (counts - 1)
 
-    cell = _cells(counts, area > 0)
+    cell = _cells(counts, observed)
     cell_excess = np.bincount(cell, excess)
     cell_lever = np.bincount(cell, lever)
     amplitude = np.full(cell_lever.size, excess.sum() / lever.sum())  # for cells that cannot tell

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError, warn
 from galdens.sphere.pixels import grid
 from galdens.survey import nside_of
-from galdens.systematics.completeness_noise import variance_from_randoms, variance_from_weights
+from galdens.systematics.completeness_noise import NEIGHBOURS, variance_from_randoms, variance_from_weights
 
 _TOLERATED_LOSS = 0.01  # the share of the galaxies that may lie where no random does, as on a ragged edge
 
@@ -65,19 +65,19 @@ def select(binned: Binned, randoms: WeightSums | None, galaxies: WeightSums | No
         selected = selected._replace(randoms_variance=variance_from_randoms(*randoms))
     if galaxies is not None:
         completeness = area / _mean_weight(counts, galaxies.weights, area > 0)
-        selected = selected._replace(weights_variance=variance_from_weights(counts, *galaxies, area))
+        selected = selected._replace(weights_variance=variance_from_weights(counts, *galaxies, area > 0))
     return selected._replace(completeness=completeness / completeness.max())
 
 
 def _mean_weight(counts: NDArray, weighted: NDArray, observed: NDArray) -> NDArray[np.float64]:
-    """That of each pixel's galaxies or, where it has none, of those in the nearest eight pixels that do."""
+    """That of each pixel's galaxies or, where it has none, of those in the nearest pixels that do."""
     from scipy.spatial import KDTree
 
     filled, empty = np.flatnonzero(counts), np.flatnonzero(observed & (counts == 0))
     mean, centres = np.where(counts > 0, weighted / np.maximum(counts, 1), 1), grid(nside_of(counts)).pix2vec
     if empty.size:
         tree = KDTree(centres(filled), compact_nodes=False)
-        nearest = filled[tree.query(centres(empty), range(1, min(8, filled.size) + 1))[1]]
+        nearest = filled[tree.query(centres(empty), range(1, min(NEIGHBOURS, filled.size) + 1))[1]]
         mean[empty] = weighted[nearest].sum(axis=1) / counts[nearest].sum(axis=1)
     return mean
 

@@ -35,7 +35,7 @@ def test_the_model_has_the_variance_of_the_weighted_counts(seed, mean_count, sca
     pixel = np.repeat(np.arange(NPIX), counts)
     weight = 1 + rng.poisson(scatter, pixel.size)
     total, squares = np.bincount(pixel, weight, NPIX), np.bincount(pixel, weight**2, NPIX)
-    variance = variance_from_weights(counts, total, squares, area)
+    variance = variance_from_weights(counts, total, squares, area > 0)
     y = np.maximum(counts, 1)
     model = total**2 / y + variance / (1 + variance) * total**2 * (1 - 1 / y)
     assert model.sum() == pytest.approx(squares.sum())
