@@ -23,13 +23,13 @@ def warn_of_small_footprint(survey: Survey) -> None:
     if share >= _SMALL:
         return
     ell = math.ceil(math.sqrt(math.pi / share))
-    spectrum = f"the spectrum above ℓ ≈ {ell}, in bandpowers at least that wide"
+    spectrum = f"the spectrum above ℓ ≈ {ell}, in bands at least that wide"
     if ell > survey.nside:
         spectrum = f"with an --nside of {2 ** math.ceil(math.log2(ell))} or more, {spectrum}"
     warnings.warn(
-        f"the footprint is small, {100 * share:.2g}% of the sky ({share * SQUARE_DEGREES:,.0f} deg²), so most modes "
-        f"are unseen. It can measure the density inside it and {spectrum}. It cannot measure larger "
-        "scales, the dipole, or the sky far outside it: there a result shows only its prior.",
+        f"the footprint is small, {100 * share:.2g}% of the sky ({share * SQUARE_DEGREES:,.0f} deg²), so "
+        f"most modes are unseen. It can measure the density inside it and {spectrum}. It cannot measure "
+        "larger scales, the dipole, or the sky far outside it: there a result shows only its prior.",
         DataWarning,
         stacklevel=2,
     )

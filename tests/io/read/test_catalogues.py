@@ -12,9 +12,8 @@ from astropy.table import MaskedColumn, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from galdens import DataWarning, read_survey
-from galdens.io.tables import binary, votable
+from galdens.io.tables import binary, text_rows, votable
 from galdens.io.tables import fits as fits_tables
-from galdens.io.tables import text as text_tables
 
 NSIDE = 64
 rng = np.random.default_rng(0)
@@ -86,7 +85,7 @@ TEXTS = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(text_tables, "_BLOCK", 300)
+    monkeypatch.setattr(text_rows, "_BLOCK", 300)
     for module, rows in ((binary, 16), (fits_tables, 32), (votable, 640)):
         monkeypatch.setattr(module, "CHUNK", rows)
 
