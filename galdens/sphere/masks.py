@@ -117,9 +117,9 @@ class Footprint:
             _regrid(mask, nside, self.frame, whole=whole_pixels and not mask.fractional)
             for mask in self.masks
         ]
-        if len(means) == 1:
-            return means[0]
-        product = reduce(np.multiply, means).astype(float)
+        product = reduce(np.multiply, means)
+        if len(means) == 1 or product.dtype == bool:
+            return product
         varying = [
             (mean < 1) & self._varies_within_pixels(mask, nside)
             for mask, mean in zip(self.masks, means, strict=True)

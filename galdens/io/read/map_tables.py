@@ -41,7 +41,7 @@ def index_columns(names: Sequence[str]) -> list[int]:
 
 def lists_pixels(table: Table) -> bool:
     """Whether the first column is a list of pixels, and not the values of a mask, which repeat."""
-    head = np.concatenate([np.empty(0), *(table.numbers(block, 0) for _, (block,) in table.first([0]))])
+    head = _first_values(table)
     if head.size > 2 and not (head > 1.5).any():
         return False
     return np.unique(head).size > head.size / 2 or not has_map_length(table)
@@ -70,6 +70,7 @@ def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> M
     if index is None or not nside:
         nside, first_pixel = _extent(table, role, table.size(column or 0), nside, indexed=index is not None)
     if index is None:
+        _refuse_bare_index(table)
         _warn_of_unused_index(table, column)
     ordering = map_headers.ordering_of(table, role, "" if index is None else names[index])
     bad = 0 if is_list else map_headers.bad_value(table)
@@ -198,6 +199,18 @@ def _value_column(table: Table, candidates: Sequence[int], role: Role) -> int:
     raise InputError(
         f"{table.label} is a map with the columns {listing(table.names)}: {role.how_to_choose('column')}."
     )
+
+
+def _refuse_bare_index(table: Table) -> None:
+    """A table that has lost its values is still as long as a map."""
+    if len(table.names) == 1 and index_columns(table.names) and (np.diff(_first_values(table)) == 1).all():
+        raise InputError(
+            f"{table.label} has only the pixel numbers {table.names[0]!r}: add the map's values."
+        )
+
+
+def _first_values(table: Table) -> NDArray[np.float64]:
+    return np.concatenate([np.empty(0), *(table.numbers(block, 0) for _, (block,) in table.first([0]))])
 
 
 def _warn_of_unused_index(table: Table, value_column: int | None) -> None:

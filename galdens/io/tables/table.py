@@ -35,6 +35,7 @@ class Table:
     cards: Mapping[str, str] = field(default_factory=dict)  # keys and values in upper case
     systems: Mapping[str, str] = field(default_factory=dict)  # what the file says of a column's coordinates
     sizes: Sequence[int] = ()  # the number of values in each column, where a header tells
+    ambiguous: Mapping[int, str] = field(default_factory=dict)  # by column, a cell such as 1,234
     row_word: str = "row"
     array: Any = None  # in place of columns, if the source is a bare array
 
@@ -79,6 +80,11 @@ class Table:
 
     def numbers(self, values: NDArray, column: int) -> NDArray[np.float64]:
         """A block of a column, flattened, with NaN for the many spellings of a null."""
+        if column in self.ambiguous:
+            raise InputError(
+                f"{self.label} has {self.ambiguous[column]!r} in its column {self.names[column]!r}, and "
+                "another decimal mark elsewhere: remove the thousands separators, or use only one mark."
+            )
         if values.dtype.kind in "biufOSU":
             with suppress(ValueError, TypeError):
                 return values.astype(float).ravel()

@@ -9,12 +9,14 @@ from typing import Any
 
 from galdens.io.files import open_text, quietly
 from galdens.io.tables.layout import BLANKS, ECSV, Layout, Positions, find_layout, unnamed_columns
-from galdens.io.tables.table import Table, as_cards
+from galdens.io.tables.table import SAMPLE_ROWS, Table, as_cards
 from galdens.io.tables.text_rows import TextRows
 
 _SAMPLE = 2**20  # characters in which the header is sought
 _CARD = re.compile(r"(\w+) *[=:] *['\"]?([\w.]+)")  # as in "# NSIDE = 64"
 _SEXTRACTOR_START = re.compile(r"# +1 +\w+.*\n# +\d+ +\w+")
+_NUMBER_WITH_MARK = re.compile(r"[+-]?\d+(?P<mark>[.,])\d+")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MOST_COLUMNS = 999
 _IPAC_KEYWORD_LINES = 999  # at most, above its header
 _IPAC_HEADER_LINES = 4  # names, types, units and nulls
@@ -53,9 +55,33 @@ def from_text(path: Path, positions: Positions) -> Table:
         lambda columns: TextRows(path, layout, columns, header.nulls).blocks(),
         units=dict(zip(layout.names, layout.units, strict=True)),
         cards=as_cards({**dict(_CARD.findall(remarks)), "comments": remarks}),
+        ambiguous=_ambiguous_columns(layout, lines),
         row_word="line",
     )
     return table.described({}, header.descriptions).with_yaml(yaml)
+
+
+def _ambiguous_columns(layout: Layout, lines: Sequence[str]) -> dict[int, str]:
+    """A cell of each column whose mark may separate thousands, as other columns have the other mark."""
+    rows = [layout.split(line) for line in lines[layout.skip : layout.skip + SAMPLE_ROWS]]
+    marked: dict[str, dict[int, list[str]]] = {",": {}, ".": {}}  # the numbers with each mark, by column
+    for row in filter(layout.fits, rows):
+        for column, cell in enumerate(row):
+            number = _NUMBER_WITH_MARK.fullmatch(cell.strip())
+            if number:
+                marked[number["mark"]].setdefault(column, []).append(number[0])
+
+    ambiguous = {}
+    for mark, other in (",.", ".,"):
+        has_decimals = any(not _all_like_thousands(cells) for cells in marked[other].values())
+        for column, cells in marked[mark].items():
+            if has_decimals and _all_like_thousands(cells):
+                ambiguous[column] = cells[0]
+    return ambiguous
+
+
+def _all_like_thousands(cells: Sequence[str]) -> bool:
+    return all(_THOUSANDS.fullmatch(cell) for cell in cells)
 
 
 def _standard_header(lines: list[str], positions: Positions) -> _Header | None:

@@ -127,3 +127,13 @@ def test_the_released_name_of_the_input_and_the_card_of_a_mock(refused):
     refused("two names", read_survey, GALAXIES, path=GALAXIES)
     assert not read_survey(source=GALAXIES, nside=NSIDE).mock
     assert read_survey(Table({"ra": RA, "dec": DEC}, meta={"MOCK": True}), nside=NSIDE).mock
+
+
+@pytest.mark.parametrize(("decimal", "thousands"), [".,", ",."])
+def test_thousands_separators_are_not_read_as_decimals(tmp_path, refused, decimal, thousands):
+    cz = np.rint(3e4 * Z).astype(int)
+    table = GALAXIES.assign(cz=[f"{value:_}".replace("_", thousands) for value in cz], K=(10 + Z).round(3))
+    table.to_csv(tmp_path / "a.csv", sep=";", decimal=decimal, index=False)
+    refused("'cz'.*thousands", read_survey, tmp_path / "a.csv", nside=NSIDE, where={"cz": (0, 5000)})
+    survey = read_survey(tmp_path / "a.csv", nside=NSIDE, where={"K": (10, 10.5)})
+    assert_array_equal(survey.counts, counted(table.K < 10.5))

@@ -129,3 +129,8 @@ def test_a_template_is_chosen_by_its_name(tmp_path, write_map, refused):
     templates = {"maglim": records, "dust": DEPTH}
     survey = read_survey(GALAXIES, SEEN, NSIDE, templates=templates, template_frame="galactic")
     check(survey, DEPTH, SEEN, name="maglim")
+
+
+def test_pixel_numbers_alone_are_no_template(write_map, refused):
+    templates = {"t": write_map({"PIXEL": np.arange(SEEN.size)})}
+    refused("only the pixel numbers", read_survey, GALAXIES, SEEN, NSIDE, templates=templates)
