@@ -1,7 +1,8 @@
 """Time and memory of reading surveys: python benchmarks/catalogue.py [--rows N] [--against CHECKOUT]
 
-The targets: ten times the rows, of a catalogue or of its randoms, in about ten times the time and in level
-memory; no format over 1.5 times slower than in the other checkout; a fine HealSparse mask in under 2 GB.
+The targets: ten times the rows, of a catalogue, of its randoms, or of a whole release with weights, cuts and
+randoms, in about ten times the time and in level memory; no format over 1.5 times slower than in the other
+checkout; a fine HealSparse mask in under 2 GB.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import numpy as np
 
 # Each format, and the factor by which it gets fewer rows, since it is slow to write and to read.
 FORMATS = {"csv": 1, "fits": 1, "parquet": 1, "hdf5": 1, "ecsv": 30, "ipac": 30, "votable": 30}
+RELEASE_FACTOR = 3  # a release has this many times the rows, so that its tenth fills several blocks
 
 
 def uniform(rows: int) -> dict[str, np.ndarray]:
@@ -44,11 +46,46 @@ def write(path: Path, rows: int) -> None:
         Table(uniform(rows)).write(str(path), format=form, **options)
 
 
+def write_release(folder: Path, rows: int) -> dict[str, Any]:
+    """Galaxies with two weights, and ten randoms for each, `rows` in all. Returns how to read them."""
+    import healpy as hp
+    from astropy.table import Table
+
+    rng = np.random.default_rng(1)
+    for name, size in (("galaxies", rows // 10), ("randoms", rows)):
+        table = Table(
+            {"ra": rng.uniform(0, 360, size), "dec": np.degrees(np.arcsin(rng.uniform(-1, 1, size)))}
+        )
+        table["z"] = rng.random(size, np.float32)
+        table["mag"] = 16 + 6 * rng.random(size, np.float32)
+        table["w_sys"] = 0.8 + 0.4 * rng.random(size, np.float32)
+        if name == "galaxies":
+            table["w_cp"] = (1 + rng.poisson(0.3, size)).astype(np.int16)
+        table.write(folder / f"{name}.fits")
+    latitude = hp.pix2ang(128, np.arange(12 * 128**2), lonlat=True)[1]
+    return {
+        "mask": [latitude > -30, rng.random(latitude.size) > 0.02],
+        "weights": ["w_sys", "w_cp"],
+        "where": {"z": (0.1, 0.9), "mag": (17, 21)},
+        "randoms": folder / "randoms.fits",
+        "templates": {"depth": 23 + latitude / 90},
+        "trim": True,
+    }
+
+
+def measure_release(checkout: str, rows: int) -> tuple[float, float, int]:
+    """`measure`, on a release with so many randoms."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = apart(write_release, Path(folder), rows)
+        return apart(measure, checkout, Path(folder, "galaxies.fits"), options)
+
+
 def write_mask(path: Path) -> None:
     """1,000 deg² at nside 16384, with a completeness of its own in each pixel, and 1% of holes."""
     from healsparse import HealSparseMap
 
-    rng, size = np.random.default_rng(0), (16384 // 32) ** 2
+    rng = np.random.default_rng(0)
+    size = (16384 // 32) ** 2
     cells = round(1000 / 41253 * 12 * 32**2)
     mask = HealSparseMap.make_empty(32, 16384, np.float32, cov_pixels=np.arange(cells))
     for cell in range(cells):
@@ -82,11 +119,12 @@ def report(name: str, rows: int, few: tuple, many: tuple, other: str = "") -> No
 
 
 def main() -> None:
-    """Print a line for each format, one for randoms, and one for the mask."""
+    """Print a line for each format, one for randoms, one for a release, and one for the mask."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**7)
     parser.add_argument("--against", metavar="CHECKOUT", help="another version of galdens, to time too")
-    arguments, here = parser.parse_args(), str(Path(__file__).parents[1])
+    arguments = parser.parse_args()
+    here = str(Path(__file__).parents[1])
     print("| input | rows | a tenth | all | ratio | peak memory | over the other |\n" + "| --- " * 7 + "|")
     for name, fewer in FORMATS.items():
         rows = arguments.rows // fewer
@@ -97,15 +135,20 @@ def main() -> None:
             few, many = (apart(measure, here, path, {}) for path in paths.values())
             if [few[2], many[2]] != list(paths):
                 sys.exit(f"{name}: only {few[2]} and {many[2]} rows were binned")
-            other = (
-                arguments.against and name != "hdf5" and apart(measure, arguments.against, paths[rows], {})
-            )
-            report(name, rows, few, many, f"{many[0] / other[0]:.2f}" if other else "")
+            over_other = ""
+            if arguments.against and name != "hdf5":  # which the first release does not read
+                other = apart(measure, arguments.against, paths[rows], {})
+                over_other = f"{many[0] / other[0]:.2f}"
+            report(name, rows, few, many, over_other)
             if name == "fits":
                 figures = (apart(measure, here, uniform(10**4), {"randoms": path}) for path in paths.values())
                 report("fits, as randoms", rows, *figures)
+    rows = RELEASE_FACTOR * arguments.rows
+    few, many = (measure_release(here, size) for size in (rows // 10, rows))
+    report("a release: masks, weights, cuts, randoms, a template and trim", rows, few, many)
     with tempfile.TemporaryDirectory() as folder:
-        apart(write_mask, path := Path(folder, "mask.hsp"))
+        path = Path(folder, "mask.hsp")
+        apart(write_mask, path)
         seconds, peak, _ = apart(measure, here, uniform(10**5), {"mask": path})
     print(f"\nA HealSparse mask at nside 16384 over 1,000 deg²: {seconds:.1f} s, {peak:.0f} MB")
 
