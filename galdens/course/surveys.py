@@ -105,9 +105,10 @@ def _mock_tracers(nside: int, latitude: NDArray, seed: int) -> tuple["Survey", "
     per_pixel = 1 / near.delta.size
     faint_counts = rng.poisson(1e6 * per_pixel * (1 + 0.45 * near.delta + 0.55 * far.delta))
     bright_counts = rng.poisson(5e4 * per_pixel * (1 + near.delta))
-    hidden = replace(far.survey, counts=faint_counts, completeness=latitude > _CLEAR_LATITUDE, name="faint")
+    clear = np.where(latitude > _CLEAR_LATITUDE, 1.0, 0.0)
+    hidden = replace(far.survey, counts=faint_counts, completeness=clear, name="faint")
     faint = replace(hidden, completeness=galactic_mask(nside, 15))
-    bright = replace(hidden, counts=bright_counts, completeness=latitude > 5, name="bright")
+    bright = replace(hidden, counts=bright_counts, completeness=np.where(latitude > 5, 1.0, 0.0), name="bright")
     return faint, bright, hidden
 
 
@@ -132,5 +133,5 @@ def _real_tracers(
     dust = dust_map(nside, "galactic")
     if dust is not None:
         clear &= dust < _CLEAR_DUST
-    hidden = replace(faint, counts=counts, completeness=clear)
+    hidden = replace(faint, counts=counts, completeness=clear.astype(float))
     return faint, replace(bright, completeness=bright.completeness * seen, name="2MRS", notes=()), hidden

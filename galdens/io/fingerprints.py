@@ -65,7 +65,7 @@ def _content(value: Any) -> Any:
         return [fingerprint(each) for each in value]
     if callable(value):
         return None
-    if is_dataclass(value) and type(value).__dataclass_params__.eq:  # type: ignore[attr-defined]
+    if is_dataclass(value) and type(value).__dataclass_params__.eq:  # type: ignore[union-attr]
         return value  # settings, such as `Priors`
     return _content_of_data(value)
 

@@ -61,7 +61,7 @@ def plot_result(result: Reconstruction, *, axes: Sequence[Axes] | None = None) -
         places = _unpack(grid, 2 * rows if axes is None else 4)
         if axes is None and len(panels) % 2:
             # The mean takes the whole of the first row, which is higher, so that no panel is left empty.
-            layout = places[0].get_gridspec()
+            layout: Any = places[0].get_gridspec()
             places.pop(1).remove()
             places[0].set_subplotspec(layout[0, :])
             layout.set_height_ratios([_WIDE_ROW] + [1] * (rows - 1))
