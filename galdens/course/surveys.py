@@ -108,7 +108,9 @@ def _mock_tracers(nside: int, latitude: NDArray, seed: int) -> tuple["Survey", "
     clear = np.where(latitude > _CLEAR_LATITUDE, 1.0, 0.0)
     hidden = replace(far.survey, counts=faint_counts, completeness=clear, name="faint")
     faint = replace(hidden, completeness=galactic_mask(nside, 15))
-    bright = replace(hidden, counts=bright_counts, completeness=np.where(latitude > 5, 1.0, 0.0), name="bright")
+    bright = replace(
+        hidden, counts=bright_counts, completeness=np.where(latitude > 5, 1.0, 0.0), name="bright"
+    )
     return faint, bright, hidden
 
 

@@ -65,14 +65,25 @@ class Resumable:
             return
 
         self._run = {"method": method, "version": _LAYOUT, "data": survey_digest(surveys), **self.parameters}
-        differing = [
-            name for name, value in self._run.items() if saved.get(name) != value and name not in _EXTENSIBLE
-        ]
-        if self.state is not None and differing:
+        if self.state is not None:
+            self._check_same_run(saved)
+
+    def _check_same_run(self, saved: dict[str, Any]) -> None:
+        fixed = [name for name in self._run if name not in _EXTENSIBLE]
+        differing = [name for name in fixed if saved.get(name) != self._run[name]]
+        if not differing:
+            return
+        if "method" not in differing and (
+            "version" in differing or any(name not in saved for name in differing)
+        ):
             raise InputError(
-                f"the checkpoint comes from another run (it differs in {differing[0]}): "
-                "use the same data and parameters, or name a new checkpoint file."
+                "the checkpoint comes from another release of galdens, whose state this one cannot take up: "
+                "finish the run with that release, or name a new checkpoint file."
             )
+        raise InputError(
+            f"the checkpoint comes from another run (it differs in {differing[0]}): "
+            "use the same data and parameters, or name a new checkpoint file."
+        )
 
     def save(self, state: State) -> None:
         """Replace the checkpoint, if there is one."""

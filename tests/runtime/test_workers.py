@@ -13,6 +13,7 @@ import pytest
 
 import galdens
 from galdens.methods.registry import METHODS
+from galdens.methods.resume import Resumable
 from galdens.runtime.workers import cores
 from galdens.simulate import mock_survey
 from galdens.sphere import Sphere
@@ -111,6 +112,12 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(method, tmp_path):
         with pytest.raises(galdens.InputError, match=word):
             run(method, checkpoint=path, **change)
     assert path.read_bytes() == saved
+
+
+def test_a_checkpoint_that_lacks_a_newer_parameter_is_put_down_to_its_release(tmp_path):
+    Resumable(tmp_path / "run.npz", "posterior", [SURVEY], {"chains": 2}, 0).save({})
+    with pytest.raises(galdens.InputError, match="another release"):
+        Resumable(tmp_path / "run.npz", "posterior", [SURVEY], {"chains": 2, "sampler": "auto"}, 0)
 
 
 def test_an_error_leaves_no_thread(tmp_path):
