@@ -45,7 +45,7 @@ _OPTIONS_OF_EACH = {
     "randoms_hdu": _flag("HDU", "as --hdu, for the randoms"),
 }
 # The table of `galdens many` records its keywords. These are left out unless set, so older tables resume.
-_ONLY_IF_SET = ("where", "trim", "randoms_hdu")
+_ONLY_IF_SET = ("multiplicity", "where", "trim", "randoms_hdu")
 
 
 def add_input_options(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
@@ -65,6 +65,8 @@ def add_input_options(parser: argparse.ArgumentParser, *, several: bool = False)
     add("--randoms", **_flag("FILE", randoms, nargs="+", action="append", default=[]))
     text = "a catalogue's weights that correct its selection (not FKP); repeat it to multiply"
     add("--weights", **_flag("COLUMN", text, action="append", default=[]))
+    text = "whole weights that stand for lost neighbours, as BOSS's WEIGHT_CP; may be repeated"
+    add("--multiplicity", **_flag("COLUMN", text, action="append", default=[]))
     text = "keep the rows with LOW <= value < HIGH, where inf is an open end; may be repeated"
     add("--where", **_flag(("COLUMN", "LOW", "HIGH"), text, nargs=3, action="append", default=[]))
     text = "a map of imaging systematics, such as dust, stars or depth; may be repeated"
@@ -109,6 +111,7 @@ def reader_options(arguments: argparse.Namespace, number: int = 0, inputs: int =
         options["invert_mask"] = [arguments.invert_mask] * len(masks) + [True] * len(arguments.veto)
     options["randoms"] = _randoms_of_input(arguments.randoms, number, inputs) or None
     options["weights"] = _one_or_list(arguments.weights)
+    options["multiplicity"] = _one_or_list(arguments.multiplicity)
 
     _refuse_repeats("--where", [column for column, *_ in arguments.where], "give it one pair of limits")
     options["where"] = {column: tuple(_numbers("--where", limits)) for column, *limits in arguments.where}

@@ -30,6 +30,7 @@ def read_survey(
     mask_frame: str | Sequence[str | None] | None = None,
     *,
     weights: str | Sequence[str] | None = None,
+    multiplicity: str | Sequence[str] | None = None,
     where: Mapping[str, Sequence[float | None]] | None = None,
     randoms: Any = None,
     templates: Mapping[str, Any] | None = None,
@@ -70,6 +71,9 @@ def read_survey(
     weights : str or list of str, optional
         The columns that correct the selection, which multiply. The completeness is divided by each pixel's
         mean weight, and their scatter goes into `Survey.completeness_error`.
+    multiplicity : str or list of str, optional
+        The columns of whole numbers by which a galaxy stands for its lost neighbours too, as BOSS's WEIGHT_CP
+        and WEIGHT_NOZ do. The row is counted 1 + Σ(value - 1) times, which adds no noise.
     where : dict, optional
         Cuts on the rows, as ``{"MAG": (17, 21)}``. Each keeps low ≤ value < high, and None is an open end.
     randoms : as `source`, optional
@@ -100,6 +104,7 @@ def read_survey(
         frame=frame,
         mask_frame=mask_frame,
         weights=weights,
+        multiplicity=multiplicity,
         where=where,
         randoms=randoms,
         templates=templates,

@@ -110,10 +110,11 @@ def warn_of_few_randoms(numbers: NDArray, nside: int, galaxies: float, option: s
         return
     ample_nside = min(nside * math.sqrt(typical / _AMPLE_RANDOMS), nside / 2)
     coarser = 2 ** int(math.log2(max(ample_nside, 1)))
+    enough = f"at least {_RANDOMS_A_PIXEL} a pixel" if typical < _RANDOMS_A_PIXEL else "at least ten a galaxy"
     warn(
         f"too few randoms: about {typical:.3g} a pixel at nside {nside}, and "
         f"{total / max(galaxies, 1):.2g} a galaxy. Their noise, {typical**-0.5:.0%} a pixel, adds to "
-        f"the galaxies' shot noise: give more, at least ten a galaxy, or use the coarser {option} {coarser}."
+        f"the galaxies' shot noise: give more, {enough}, or use the coarser {option} {coarser}."
     )
 
 

@@ -80,7 +80,7 @@ def _check_kinds(maps: Sequence[MapStream], catalogues: Sequence[Catalogue], set
     if maps:
         reason = f"{maps[0].label} is a map"
         refuse_options(reason, weights=settings.weights or None, where=settings.cuts or None)
-        refuse_options(reason, shells=settings.shells)
+        refuse_options(reason, multiplicity=settings.multiplicity or None, shells=settings.shells)
         if not settings.randoms and not maps[0].from_positions:
             refuse_options(reason, columns=role.columns, unit=role.unit)
         return

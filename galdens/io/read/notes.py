@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from galdens.survey import Survey
 
+_SAME_AREA = 0.9  # a sky fraction above this share of the observed pixels needs no explanation
+
 
 def file_note(role: str, name: str, description: str, own_frame: str | None, frame: str | None) -> str:
     """What a file was read as, and how its frame was matched to the survey's."""
@@ -27,4 +29,7 @@ def with_notes(survey: Survey, notes: Sequence[str], hidden: float, unplaced: in
         f"Survey: nside {survey.nside}, {survey.frame or 'unknown'} frame, sky fraction "
         f"{survey.sky_fraction:.3f}, mean count {survey.mean_count:.4g} a pixel"
     )
+    area = survey.observed.mean()
+    if survey.sky_fraction < _SAME_AREA * area:
+        sky += f" (the sky fraction is the mean completeness; {area:.1%} of the pixels are observed)"
     return replace(survey, notes=(*notes, f"Galaxies: {', '.join(fates)}", sky))

@@ -34,6 +34,7 @@ class Settings:
     template_ordering: str | None
     nside: int | None
     weights: list[str]
+    multiplicity: list[str]
     cuts: list[Cut]
     shells: Cut | None
     latitude_cut: float
@@ -55,6 +56,7 @@ class Keywords:
     frame: Any = None
     mask_frame: Any = None
     weights: Any = None
+    multiplicity: Any = None
     where: Any = None
     randoms: Any = None
     templates: Any = None
@@ -90,13 +92,15 @@ class Keywords:
             template_frame=checked_frame(self.template_frame, "template_frame"),
             template_ordering=checked_ordering(self.template_ordering, "template_ordering"),
             nside=_checked_nside(self.nside, "nside (--nside)", MAX_NSIDE),
-            weights=self._weights(),
+            weights=_column_names("weights", self.weights),
+            multiplicity=_column_names("multiplicity", self.multiplicity),
             cuts=cuts_from(self.where),
             shells=shells,
             latitude_cut=check_number("latitude_cut", self.latitude_cut or 0, 0, _HIGHEST_LATITUDE_CUT),
             already_masked=_checked_flag("already_masked", self.already_masked),
             trim=_checked_flag("trim", self.trim),
         )
+        _refuse_repeated_columns([*settings.weights, *settings.multiplicity])
         if not settings.masks and not settings.latitude_cut:
             refuse_options("there is no --mask", already_masked=settings.already_masked)
         if not settings.randoms:
@@ -116,18 +120,6 @@ class Keywords:
             columns=self.columns,
             unit=self.unit,
         )
-
-    def _weights(self) -> list[str]:
-        if self.weights is None:
-            return []
-        names = [self.weights] if isinstance(self.weights, str) else self.weights
-        if not _are_names(names):
-            raise InputError("give weights as the name of a column, or a list of names to multiply.")
-        spellings = [plain(name) for name in names]
-        for name in names:
-            if spellings.count(plain(name)) > 1:
-                raise InputError(f"--weights names {name!r} twice, which would square it: name it once.")
-        return [name for name in names if name]
 
     def _templates(self) -> Mapping[str, Any]:
         if not isinstance(self.templates, Mapping | None):
@@ -190,6 +182,22 @@ def _is_list(value: Any) -> bool:
 
 def _are_names(value: Any) -> bool:
     return _is_list(value) and all(isinstance(name, str) for name in value)
+
+
+def _column_names(option: str, given: Any) -> list[str]:
+    if given is None:
+        return []
+    names = [given] if isinstance(given, str) else given
+    if not _are_names(names):
+        raise InputError(f"give {option} as the name of a column, or a list of names.")
+    return [name for name in names if name]
+
+
+def _refuse_repeated_columns(names: list[str]) -> None:
+    spellings = [plain(name) for name in names]
+    for name in names:
+        if spellings.count(plain(name)) > 1:
+            raise InputError(f"the weight {name!r} is given twice, which would square it: name it once.")
 
 
 def _each(sources: Any) -> list[Any]:

@@ -48,7 +48,11 @@ class Reader:
 
         cuts = settings.all_cuts
         self.galaxies = [
-            SelectedRows(each, filter_of_galaxies(each, cuts), RowWeights(each.table, settings.weights))
+            SelectedRows(
+                each,
+                filter_of_galaxies(each, cuts),
+                RowWeights(each.table, settings.weights, settings.multiplicity),
+            )
             for each in self.inputs.catalogues
         ]
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.io.names import listing
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.read.cuts import RowFilter
 from galdens.io.read.row_weights import RowWeights
@@ -20,7 +19,7 @@ Watcher = Callable[[NDArray[np.float64]], None]  # of the vectors (rows, 3) of a
 class RowSums:
     """RING maps (bins, npix) of the rows that pass the cuts."""
 
-    counts: NDArray[np.float64]  # of those that are kept
+    counts: NDArray[np.float64]  # of those that are kept, each with its multiplicity
     weights: NDArray[np.float64]  # their Σw
     squares: NDArray[np.float64]  # their Σw²
     weightless: NDArray[np.float64]  # the number on the observed sky whose weight is 0
@@ -30,6 +29,13 @@ class RowSums:
     def zeros(cls, bins: int, nside: int) -> "RowSums":
         """The sums of no rows."""
         return cls(*np.zeros((5, bins, 12 * nside**2)))
+
+    def add(self, places: NDArray[np.int64], weights: NDArray, multiplicities: NDArray) -> None:
+        """Add some rows on the observed sky, at their places in the flattened maps."""
+        _add(self.weightless, places[weights == 0], 1.0)
+        _add(self.counts, places, np.where(weights > 0, multiplicities, 0))
+        _add(self.weights, places, multiplicities * weights)
+        _add(self.squares, places, multiplicities * weights**2)
 
     def __iadd__(self, other: "RowSums") -> "RowSums":
         """Add the sums of other rows. If those were not cut into bins, they go to every bin."""
@@ -49,9 +55,7 @@ class SelectedRows:
     @property
     def description(self) -> str:
         """What was understood, once the rows are read."""
-        parts = [self.catalogue.description]
-        if self.weights.names:
-            parts.append("weights " + " × ".join(listing([name]) for name in self.weights.names))
+        parts = [self.catalogue.description, *self.weights.description]
         if self.filter.left_out:
             parts.append(f"{self.filter.left_out:,} rows left out by the cuts")
         return ", ".join(parts)
@@ -77,17 +81,14 @@ class SelectedRows:
 
             # Only these rows' weights are looked at: a release often leaves the others blank.
             used = np.flatnonzero(passed & observed)
-            weights = self.weights.product(rows[used], [values[used] for values in columns[cut_columns:]])
-            _add(sums.weightless, places[used[weights == 0]], 1.0)
-            used, weights = used[weights > 0], weights[weights > 0]
-            _add(sums.counts, places[used], 1.0)
-            _add(sums.weights, places[used], weights)
-            _add(sums.squares, places[used], weights**2)
+            of_used = [values[used] for values in columns[cut_columns:]]
+            weights, multiplicities = self.weights.of_rows(rows[used], of_used)
+            sums.add(places[used], weights, multiplicities)
 
             if selected is not None:
                 selected(vectors[passed])
             if kept is not None:
-                kept(vectors[used])
+                kept(vectors[used[weights > 0]])
         for column_cut in self.filter.cuts:
             column_cut.warn_of_missing()
         return sums

@@ -1,9 +1,11 @@
 """Products of weights, and weights that are odd."""
 
+import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
 
 from galdens import DataWarning, read_survey
 from tests.io.skies import binned, centres, points
@@ -69,3 +71,25 @@ def test_scattered_weights_of_0_mask_nothing(nside):
     weights = np.where(np.random.default_rng(3).random(ROWS) < 0.4, 0.0, 1.0)
     with pytest.warns(DataWarning, match="weight of 0.*stays observed"):
         assert read_survey(GALAXIES.assign(w=weights), nside=nside, weights="w").observed.all()
+
+
+def test_lost_galaxies_that_are_handed_to_a_neighbour_are_counted_again(refused):
+    fate = np.random.default_rng(4).choice(["seen", "collided", "failed"], ROWS, p=[0.8, 0.15, 0.05])
+    vectors = hp.ang2vec(RA, DEC, lonlat=True)
+    table = GALAXIES[fate == "seen"].assign(WEIGHT_SYSTOT=1.0)
+    for name, lost in (("WEIGHT_CP", "collided"), ("WEIGHT_NOZ", "failed")):
+        _, nearest = KDTree(vectors[fate == "seen"]).query(vectors[fate == lost])
+        table[name] = 1.0 + np.bincount(nearest, minlength=len(table))
+    options = {"nside": NSIDE, "weights": "WEIGHT_SYSTOT", "multiplicity": ["WEIGHT_CP", "WEIGHT_NOZ"]}
+    survey = read_survey(table, **options)
+    assert survey.counts.sum() == ROWS
+    assert np.std(survey.counts - binned(NSIDE, RA, DEC)) < 0.25 * survey.counts.std()  # across the borders
+    assert (survey.completeness == 1).all() and not survey.completeness_error.any()
+
+    imaging = read_survey(table.assign(WEIGHT_SYSTOT=IMAGING[fate == "seen"]), **options)
+    total = IMAGING[fate == "seen"] * (table.WEIGHT_CP + table.WEIGHT_NOZ - 1)
+    ratio = imaging.counts / imaging.completeness / binned(NSIDE, table.RA.values, table.DEC.values, total)
+    assert_allclose(ratio, ratio[0])
+    with pytest.warns(DataWarning, match="--multiplicity WEIGHT_CP"):
+        read_survey(table, nside=NSIDE, weights=["WEIGHT_SYSTOT", "WEIGHT_CP"])
+    refused("1.5 in 'WEIGHT_CP'.*--weights", read_survey, table.assign(WEIGHT_CP=1.5), **options)
