@@ -7,8 +7,9 @@ from galdens._version import __version__
 from galdens.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from galdens.io.named import load_survey
+    from galdens.io.named import load_map, load_survey
     from galdens.io.read import read_shells, read_survey
+    from galdens.io.read.outside_maps import read_map
     from galdens.io.results import read_result
     from galdens.methods.augment import augment
     from galdens.methods.many import run_many
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
     from galdens.methods.sparse import inpaint_sparse
     from galdens.methods.wiener import wiener_filter
     from galdens.result import JointReconstruction, Reconstruction
+    from galdens.skymap import SkyMap
     from galdens.spectra.bands import Bands
+    from galdens.spectra.estimate import measure_bands
     from galdens.survey import Survey
     from galdens.systematics.dipole import Dipole
 
@@ -29,11 +32,15 @@ __all__ = [
     "JointReconstruction",
     "Priors",
     "Reconstruction",
+    "SkyMap",
     "Survey",
     "__version__",
     "augment",
     "inpaint_sparse",
+    "load_map",
     "load_survey",
+    "measure_bands",
+    "read_map",
     "read_result",
     "read_shells",
     "read_survey",
@@ -50,10 +57,14 @@ _HOMES = {
     "JointReconstruction": "result",
     "Priors": "methods.posterior",
     "Reconstruction": "result",
+    "SkyMap": "skymap",
     "Survey": "survey",
     "augment": "methods.augment",
     "inpaint_sparse": "methods.sparse",
+    "load_map": "io.named",
     "load_survey": "io.named",
+    "measure_bands": "spectra.estimate",
+    "read_map": "io.read.outside_maps",
     "read_result": "io.results",
     "read_shells": "io.read",
     "read_survey": "io.read",

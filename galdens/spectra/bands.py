@@ -1,10 +1,10 @@
-"""Band powers, with all that a likelihood needs."""
+"""Bandpowers, with all that a likelihood needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,34 +13,46 @@ from galdens.errors import InputError
 from galdens.spectra.tools import band_powers
 
 
+class MapLabel(NamedTuple):
+    """What `Bands` keep of an outside map."""
+
+    name: str
+    quantity: str
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Bands:
-    r"""Estimates of the ensemble's spectrum, to compare with a theory.
+    r"""Pseudo-C_ℓ bandpowers: estimates of the ensemble's spectrum, to compare with a theory.
 
     .. math:: \chi^2 = r^T \mathrm{covariance}^{-1} r, \qquad r = \mathrm{mean} - \mathrm{windows}\; C_\ell
 
-    With several samples, each array runs through the bands of each of the `pairs` in turn.
+    With several tracers, each array runs through the bands of each of the `pairs` in turn.
 
     Attributes
     ----------
     edges : (bands + 1,) array
         Band i is edges[i] ≤ ℓ < edges[i + 1].
     mean : (p,) array
-        The band powers of the pixelised δ, free of shot noise and of the templates.
+        The bandpowers of the pixelised maps, free of noise, templates and beams.
     covariance : (p, p) array
-        Their covariance, with cosmic variance, the field's skew and the templates' cost in it.
+        Their covariance, with cosmic variance, its non-Gaussian part and the templates' cost in it.
     windows : (p, 3·nside) array
-        The expectation of `mean` is this times the spectrum of the pixelised δ.
+        The expectation of `mean` is this times the spectrum of the pixelised maps.
     theory_windows : (p, 8·nside) array
-        The same for the spectrum of δ itself: these hold the pixel window, and what pixels alias.
+        The same for the spectrum of the fields themselves, with the pixel window and its aliasing.
     mock : bool
-        Whether any of the galaxies are simulated. A SACC file says so.
+        Whether any of the data are simulated. A SACC file says so.
+    pairs : list of (int, int)
+        The tracers of each spectrum: (0, 0), (0, 1), ..., (1, 1), ... The galaxy samples come first,
+        and then any outside maps. Two outside maps have no spectrum, since their noise is unknown.
+    maps : tuple
+        The `name` and the `quantity` of each outside map.
 
     Examples
     --------
     >>> import galdens
     >>> mock = galdens.simulate.mock_survey(8, mean_count=200, rng=0)
-    >>> bands = galdens.sample_posterior(mock.survey, edges=[2, 8, 17], rng=0).bands
+    >>> bands = galdens.measure_bands(mock.survey, edges=[2, 8, 17], rng=0)
     >>> bool(np.all(np.abs(bands.mean - bands.windows @ mock.cl) < 3 * bands.std))
     True
     """
@@ -51,10 +63,17 @@ class Bands:
     windows: NDArray[np.float64]
     theory_windows: NDArray[np.float64]
     mock: bool = False
+    pairs: list[tuple[int, int]] = field(default_factory=list)
+    maps: tuple[MapLabel, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.pairs:  # n samples have n (n + 1) / 2 spectra
+            samples = math.isqrt(2 * len(self.mean) // (len(self.edges) - 1))
+            object.__setattr__(self, "pairs", list(combinations_with_replacement(range(samples), 2)))
 
     @property
     def std(self) -> NDArray[np.float64]:
-        """Each band power's error, (p,). Bands are correlated, so fit with `covariance`."""
+        """Each bandpower's error, (p,). Bands are correlated, so fit with `covariance`."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
@@ -63,20 +82,28 @@ class Bands:
         return band_powers(np.arange(self.edges[-1]), self.edges)
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """The samples of each spectrum: (0, 0), (0, 1), ..., (1, 1), ..."""
-        samples = math.isqrt(2 * len(self.mean) // (len(self.edges) - 1))
-        return list(combinations_with_replacement(range(samples), 2))
+    def samples(self) -> int:
+        """The number of galaxy samples."""
+        return self.pairs[-1][1] + 1 - len(self.maps)
 
     def of(self, one: int, other: int) -> "Bands":
-        """The bands of one auto- or cross-spectrum."""
-        if (pair := (min(one, other), max(one, other))) not in self.pairs:
-            raise InputError(f"there is no spectrum of the samples {pair}: choose from {self.pairs}.")
+        """The bandpowers of one auto- or cross-spectrum. Its tracers are numbered afresh from 0."""
+        first, second = sorted((one, other))
+        if (first, second) not in self.pairs:
+            raise InputError(
+                f"there is no spectrum of the tracers {first, second}: choose from {self.pairs}."
+            )
         count = len(self.edges) - 1
-        rows = self.pairs.index(pair) * count + np.arange(count)
-        covariance = self.covariance[np.ix_(rows, rows)]
-        windows, theory_windows = self.windows[rows], self.theory_windows[rows]
-        return Bands(self.edges, self.mean[rows], covariance, windows, theory_windows, self.mock)
+        rows = self.pairs.index((first, second)) * count + np.arange(count)
+        return replace(
+            self,
+            mean=self.mean[rows],
+            covariance=self.covariance[np.ix_(rows, rows)],
+            windows=self.windows[rows],
+            theory_windows=self.theory_windows[rows],
+            pairs=[(0, 0)] if first == second else [(0, 1)],
+            maps=(self.maps[second - self.samples],) if second >= self.samples else (),
+        )
 
     def write_sacc(
         self,
@@ -86,7 +113,9 @@ class Bands:
         data_type: str = "standard",
         overwrite: bool = False,
     ) -> None:
-        """Save as a SACC file, for a likelihood code. The tracers are "galaxies_0" and so on.
+        """Save as a SACC file, for a likelihood code. The galaxy tracers are "galaxies_0" and so on.
+
+        An outside map's tracer has the map's name, or else one such as "cmb_convergence_0".
 
         The file's windows are `theory_windows`, each divided by its sum, as firecrown assumes. Its means
         and covariance are divided to match, so a fit to the file is the fit to these bandpowers.
@@ -97,7 +126,7 @@ class Bands:
             A name that ends in ".hdf5" or ".h5" gives HDF5, and any other FITS. ".gz" may follow.
         redshifts : path, table or list
             The redshift distributions, which a likelihood code needs for its theory: a table with z and a
-            column for each tracer, or a list with a table or a pair (z, dN/dz) for each tracer.
+            column for each galaxy sample, or a list with a table or a pair (z, dN/dz) for each.
         data_type : "standard" or "cl_00"
             SACC's standard names, such as "galaxy_density_cl", which firecrown reads, or Cosmotheka's.
         """
@@ -106,5 +135,5 @@ class Bands:
         write_sacc(self, path, redshifts, data_type=data_type, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        spectra = f" for each of {len(self.pairs)} spectra" * (len(self.pairs) > 1)
+        spectra = f" for each of {len(self.pairs)} spectra" if len(self.pairs) > 1 else ""
         return f"<Bands: {len(self.edges) - 1} from ℓ = {self.edges[0]} to {self.edges[-1] - 1}{spectra}>"

@@ -166,6 +166,14 @@ def combine(samples: NDArray, formula: NDArray, directions: Sequence[NDArray]) -
     """
     count, size = samples.shape
     residuals = samples - samples.mean(axis=0)
+    try:
+        return _combine(residuals, formula, directions)
+    except np.linalg.LinAlgError:  # a footprint of a few pixels has fewer modes than there are bands
+        return residuals.T @ residuals / (count - 1) * hartlap_factor(count, size)
+
+
+def _combine(residuals: NDArray, formula: NDArray, directions: Sequence[NDArray]) -> NDArray[np.float64]:
+    count, size = residuals.shape
 
     # In these coordinates the formula is the identity, and each spectrum's measured directions come first.
     root = _positive_cholesky(formula, residuals.std(axis=0))
@@ -204,6 +212,8 @@ def hartlap_factor(mocks: int, size: NDArray | int) -> NDArray[np.float64]:
 
 def _positive_cholesky(formula: NDArray, scales: NDArray) -> NDArray[np.float64]:
     """The Cholesky factor of the formula. Its approximations can leave an eigenvalue just below 0."""
+    if not scales.all():
+        raise np.linalg.LinAlgError("a band does not vary")
     values, vectors = np.linalg.eigh(formula / np.outer(scales, scales))
     values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * values.max())
     return scales[:, None] * np.linalg.cholesky(vectors * values @ vectors.T)

@@ -43,6 +43,10 @@ class Field:
         The b_k.
     data : (observed,) array
         d.
+    pixel_window : (8·nside,) array
+        The smoothing that the bandpowers keep, and that only their `theory_windows` hold.
+    transfer : (8·nside,) array
+        Any further factor between the sky's harmonics and those of d, such as a beam. The bandpowers undo it.
     """
 
     data: NDArray[np.float32]
@@ -52,16 +56,8 @@ class Field:
         self.pixels = pixels
         self.weight = (weight / weight.max()).astype(np.float32)
         self.templates = orthonormal(terms, self.weight) * self.weight
-
-    @property
-    def pixel_window(self) -> NDArray[np.float64]:
-        """The smoothing (8·nside,) that the bandpowers keep, and that only `theory_windows` hold."""
-        return cached_pixel_window(self.sphere.nside, THEORY_LENGTH * self.sphere.nside)
-
-    @property
-    def beam(self) -> NDArray[np.float64]:
-        """Any further smoothing of the map (8·nside,), which the bandpowers undo."""
-        return np.ones(THEORY_LENGTH * self.sphere.nside)
+        self.pixel_window = cached_pixel_window(nside, THEORY_LENGTH * nside)
+        self.transfer = np.ones(THEORY_LENGTH * nside)
 
     def on_sky(self, values: NDArray) -> NDArray[np.float32]:
         """A full-sky map (npix,) from values on the observed pixels, with 0 in the mask."""

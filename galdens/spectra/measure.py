@@ -114,7 +114,7 @@ def measure_spectrum(survey: Survey, lmax: int | None = None) -> MeasuredSpectru
 
 def _weighted_overdensity(survey: Survey) -> tuple[NDArray, NDArray, float]:
     """The pixel weights w and the map w δ, each (npix,), and the mean variance of that map's noise."""
-    weight = survey.completeness.astype(np.float32)
+    weight: NDArray = survey.completeness.astype(np.float32)
     if not survey.completeness_error.any():
         field = survey.counts.astype(np.float32) / survey.mean_count - weight
         return weight, field, survey.sky_fraction / survey.mean_count

@@ -33,11 +33,11 @@ def mixing_matrices(
     for (i, j), mask_cl in zip(pairs, mask_spectra, strict=True):
         by_mask = mask_mixing(mask_cl, edges)[:, : THEORY_LENGTH * sphere.nside]
         by_projection = projection_mixing(fields[i], fields[j], edges)
-        beams = fields[i].beam * fields[j].beam
+        transfer = fields[i].transfer * fields[j].transfer
         sampled = by_mask.copy()
         sampled[:, : by_projection.shape[1]] += by_projection
         pixelised = _pixelised(by_mask, weight_overlap(fields[i], fields[j])) + by_projection
-        mixings.append(Mixing(edges, sampled * beams, pixelised * beams[: pixelised.shape[1]]))
+        mixings.append(Mixing(edges, sampled * transfer, pixelised * transfer[: pixelised.shape[1]]))
     return mixings
 
 
@@ -87,7 +87,7 @@ def mask_mixing(mask_cl: NDArray, edges: NDArray) -> NDArray[np.float64]:
         \qquad h_b = 1 / (\text{the modes in } b)
     """
     length = len(mask_cl)
-    angles = 2 * length  # enough for the product of two functions
+    angles = length + int(edges[-1])  # enough for the product of the two functions
     mask_correlation = correlation_function(mask_cl, angles)
     rows = []
     for low, high in pairwise(edges):

@@ -4,16 +4,20 @@ A spectrum here is *extended*: after ℓ = 0 ... lmax it has one more entry, the
 modes of the pixels. Those modes are taken to be white.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
-from galdens.spectra.fields import Field, GalaxyField
+from galdens.spectra.fields import THEORY_LENGTH, Field, GalaxyField, cached_pixel_window
 from galdens.spectra.mixing import weight_overlap
-from galdens.spectra.pseudo import Estimator
-from galdens.spectra.tools import band_powers, multiplicity
+from galdens.spectra.noise import error_share, noise_estimate
+from galdens.spectra.pseudo import Estimator, white_noise_bias
+from galdens.spectra.tools import band_powers, cross_spectrum, multiplicity
 from galdens.sphere.transforms import Sphere
 
 # Curves are smooth in log(ℓ + _TURNOVER), since galaxy spectra flatten at the lowest ℓ.
@@ -24,11 +28,18 @@ _REMAINING_ELL = 1.4
 # Normal priors (centre, width), which matter only in bands with few modes or no signal.
 _LOG_POWER = (np.log(1e-4), 3.0)  # the mean of log C over the bands
 _SLOPE = (-1.0, 1.0)  # of log C, from the first band to the last
-_CURVATURE = 0.5  # the change of that slope over one e-fold of ℓ
+_CURVATURE = 0.3  # the change of that slope over one e-fold of ℓ
+_LAST_BEND = 2.0  # the change of the slope towards the remaining modes, where the pixels smooth the most
 _CORRELATION = 0.7  # the width of the mean correlation coefficient of two fields, about 0
 _CORRELATION_DRIFT = 0.15  # its change over one e-fold of ℓ
 _SKEWNESS = (1.0, 0.5)  # q, which is 1 for a log-normal field
-_SKEWNESS_GRID = np.linspace(0.05, 4, 80)
+_NONLINEARITY = (1.0, 0.5)  # t, which is 1 for a map that follows δ itself, as lensing does
+
+# The values of q that are tried. The skewness is tabulated for these rms of the log density, on skies of at
+# least this many pixels.
+_SKEWNESS_GRID = np.linspace(0.04, 3, 149)
+_LOG_WIDTHS = np.linspace(0.05, 2.5, 99)
+_LEAST_PIXELS = 100
 
 # Fisher scoring ends at a step of log C below the tolerance, and no step is longer than 1.
 _MOST_STEPS = 50
@@ -48,11 +59,14 @@ class MockModel:
         The correlation coefficients of the fields' modes.
     skewness : (g,) array
         The skewness parameter q of each galaxy field: see `mocks`.
+    nonlinearity : (n - g,) array
+        The share t of δ's non-linear part that each outside map follows: see `mocks`.
     """
 
     power: NDArray[np.float64]
     correlation: NDArray[np.float64]
     skewness: NDArray[np.float64]
+    nonlinearity: NDArray[np.float64]
 
 
 def extended_multiplicity(sphere: Sphere) -> NDArray[np.int64]:
@@ -64,7 +78,7 @@ def fit_mock_model(estimator: Estimator) -> MockModel:
     """Fit the model to the pseudo-spectra and the pixel moments of the estimator's fields."""
     fields = estimator.fields
     bands = _ModelBands(estimator.sphere, estimator.model_edges)
-    measured, noise = _measured_bands(estimator, bands)
+    measured, noise, harmonics = _measured_bands(estimator, bands)
 
     power = np.empty((len(fields), estimator.sphere.lmax + 2))
     signal_share = np.ones((len(fields), len(bands.modes)))  # of each band's pseudo-spectrum
@@ -82,9 +96,7 @@ def fit_mock_model(estimator: Estimator) -> MockModel:
     correlation = np.tile(np.eye(len(fields)), (len(bands.interpolation), 1, 1))
     for i, j in combinations(range(len(fields)), 2):
         one, other = fields[i], fields[j]
-        overlap = weight_overlap(one, other) / np.sqrt(
-            weight_overlap(one, one) * weight_overlap(other, other)
-        )
+        overlap = _overlap(one, other)
         if overlap == 0:
             continue
         # Dividing by the measured auto-spectra, and not by the smooth ones, cancels the cosmic variance.
@@ -97,7 +109,15 @@ def fit_mock_model(estimator: Estimator) -> MockModel:
             at=bands.at,
         )
         correlation[:, i, j] = correlation[:, j, i] = bands.interpolation @ coefficients
-    return MockModel(power, correlation, np.array([_fit_skewness(field) for field in estimator.galaxies]))
+
+    moments = [_fit_moments(field) for field in estimator.galaxies]
+    nonlinearity = []
+    for k in range(len(moments), len(fields)):
+        slopes = [correlation[:, i, k] * np.sqrt(power[k] / power[i]) for i in range(len(moments))]
+        nonlinearity.append(_fit_nonlinearity(estimator, k, harmonics, slopes, moments, bands))
+    return MockModel(
+        power, correlation, np.array([each.skewness for each in moments]), np.array(nonlinearity)
+    )
 
 
 def sky_fraction(one: Field, other: Field) -> float:
@@ -139,11 +159,12 @@ class _ModelBands:
         return np.vstack([rows, (whole - self.modes[:-1] @ rows) / self.modes[-1]]).clip(0)
 
 
-def _measured_bands(estimator: Estimator, bands: _ModelBands) -> tuple[NDArray, NDArray]:
-    """The data's pseudo-spectra with their noise, and that noise, each (n, n, bands)."""
+def _measured_bands(estimator: Estimator, bands: _ModelBands) -> tuple[NDArray, NDArray, list[NDArray]]:
+    """The data's pseudo-spectra with their noise, and that noise, each (n, n, bands); and the harmonics."""
     sphere = estimator.sphere
     maps = [field.on_sky(field.weighted(field.data)) for field in estimator.fields]
-    spectra = estimator.pseudo_spectra([sphere.analysis(each) for each in maps])
+    harmonics = [sphere.analysis(each) for each in maps]
+    spectra = estimator.pseudo_spectra(harmonics)
     whole = sphere.area * np.array([[np.sum(one * other, dtype=float) for other in maps] for one in maps])
     remaining = (whole - spectra @ multiplicity(sphere.lmax)) / bands.modes[-1]
     measured = bands.binned(np.dstack([spectra, remaining]))
@@ -153,7 +174,7 @@ def _measured_bands(estimator: Estimator, bands: _ModelBands) -> tuple[NDArray, 
     own = np.arange(len(maps))
     measured[own, own] = np.maximum(measured[own, own], _TINY)
     noise[own, own] = np.maximum(noise[own, own], 0)
-    return measured, noise
+    return measured, noise, harmonics
 
 
 def _fit_spectrum(
@@ -165,7 +186,7 @@ def _fit_spectrum(
 
     .. math:: -2 \log L = \nu\, (\hat T / T + \log T).
     """
-    centre, precision = _spectrum_prior(bands.at)
+    centre, precision = _spectrum_prior(bands)
     response = mixing.sum(axis=1)
     modes = modes * np.minimum(response / response.max(), 1)  # less those that the templates take
     log_power = centre.copy()
@@ -182,16 +203,22 @@ def _fit_spectrum(
     return log_power
 
 
-def _spectrum_prior(at: NDArray) -> tuple[NDArray, NDArray]:
-    """The centre and the precision of log C at these places, if its slope does a random walk."""
+def _spectrum_prior(bands: _ModelBands) -> tuple[NDArray, NDArray]:
+    """The centre and the precision of log C in the bands, if its slope does a random walk."""
+    at = bands.at
     identity = np.eye(len(at))
     gaps = np.diff(at)
     slopes = np.diff(identity, axis=0) / gaps[:, None]
-    bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+    bend_widths = _CURVATURE * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
+    bend_widths[-1] = _LAST_BEND
+    bends = np.diff(slopes, axis=0) / bend_widths[:, None]
     level = identity.mean(axis=0)
     mean_slope = (identity[-1] - identity[0]) / (at[-1] - at[0])
-    whitening = np.vstack([level / _LOG_POWER[1], mean_slope / _SLOPE[1], bends / _CURVATURE])
-    return _LOG_POWER[0] + _SLOPE[0] * (at - at.mean()), whitening.T @ whitening
+    whitening = np.vstack([level / _LOG_POWER[1], mean_slope / _SLOPE[1], bends])
+
+    window = cached_pixel_window(bands.sphere.nside, THEORY_LENGTH * bands.sphere.nside)
+    smoothing = bands.binned(2 * np.log(window[: bands.sphere.lmax + 2]))
+    return _LOG_POWER[0] + _SLOPE[0] * (at - at.mean()) + smoothing, whitening.T @ whitening
 
 
 def _fit_correlation(
@@ -211,10 +238,13 @@ def _fit_correlation(
     return np.linalg.solve(information, weight * dilution * (total - from_noise)).clip(-1, 1)
 
 
-def _fit_skewness(field: GalaxyField) -> float:
-    r"""The most probable skewness parameter q, given the variance σ² and the third moment of δ in a pixel.
+class _Moments(NamedTuple):
+    variance: float  # of δ in a pixel
+    skewness: float  # q
 
-    .. math:: \langle \delta^3 \rangle = 3 q \sigma^4 + q^3 \sigma^6
+
+def _fit_moments(field: GalaxyField) -> _Moments:
+    r"""The variance σ² of δ in a pixel, and the most probable skewness parameter q given its third moment.
 
     The moments of 1 + δ are the counts' factorial moments, y (y - 1) ... / μᵏ, over those of the
     completeness's error.
@@ -230,7 +260,76 @@ def _fit_skewness(field: GalaxyField) -> float:
     variance = max(weight @ (second - 2 * ratio + 1), 0)
     moment = weight @ cubes
     moment_variance = weight**2 @ (cubes - moment) ** 2 + _TINY
-    modelled = 3 * _SKEWNESS_GRID * variance**2 + _SKEWNESS_GRID**3 * variance**3
+    modelled = variance**1.5 * _typical_skewness(_SKEWNESS_GRID * math.sqrt(variance), 1 / (weight @ weight))
     misfit = (modelled - moment) ** 2 / moment_variance
     misfit -= misfit.min()
-    return float(_SKEWNESS_GRID[np.argmin(misfit + ((_SKEWNESS_GRID - _SKEWNESS[0]) / _SKEWNESS[1]) ** 2)])
+    prior = ((_SKEWNESS_GRID - _SKEWNESS[0]) / _SKEWNESS[1]) ** 2
+    return _Moments(float(variance), float(_SKEWNESS_GRID[np.argmin(misfit + prior)]))
+
+
+def _typical_skewness(scatter: NDArray, pixels: float) -> NDArray[np.float64]:
+    r"""The skewness of this many log-normal numbers, whose rms over their mean is `scatter` = q σ.
+
+    It tends to 3 q σ + (q σ)³. A finite sky usually shows less, since it lacks the rarest peaks, and taking
+    that for the ensemble's would make the errors too small. So the Gaussian x is cut off at the height c that
+    half of all skies reach:
+
+    .. math:: \langle e^{k s x} \rangle = e^{k^2 s^2 / 2}\, \Phi(c - k s) / \Phi(c).
+    """
+    height = ndtri(0.5 ** (1 / max(pixels, _LEAST_PIXELS)))
+    first, second, third = (
+        np.exp((k * _LOG_WIDTHS) ** 2 / 2) * ndtr(height - k * _LOG_WIDTHS) / ndtr(height) for k in (1, 2, 3)
+    )
+    variance = second / first**2 - 1
+    skewness = (third / first**3 - 3 * variance - 1) / variance**1.5
+    return np.interp(scatter, [0, *np.sqrt(variance)], [0, *skewness])
+
+
+def _fit_nonlinearity(
+    estimator: Estimator,
+    place: int,
+    harmonics: list[NDArray],
+    slopes: list[NDArray],
+    moments: list[_Moments],
+    bands: _ModelBands,
+) -> float:
+    r"""The most probable t of the map κ at this `place`, whose regression on each δ has the `slopes` A.
+
+    The field h = δ² - 2 q σ² δ is uncorrelated with the Gaussian field behind δ, so κ follows it only through
+    δ's non-linear part:
+
+    .. math:: C_\ell[\kappa, h] = t\, A_\ell\, C_\ell[\delta, h].
+    """
+
+    def binned(one: NDArray, other: NDArray) -> NDArray:
+        return band_powers(cross_spectrum(one, other), bands.edges)
+
+    outside = estimator.fields[place]
+    information = _NONLINEARITY[1] ** -2
+    pull = information * _NONLINEARITY[0]
+    for i, field in enumerate(estimator.galaxies):
+        linear = 2 * moments[i].skewness * moments[i].variance
+        share = error_share(field.survey.completeness_error[field.pixels] ** 2)
+        noise = noise_estimate(field.counts.ratio, field.counts.shot_noise, share)
+        probe = field.analysis(
+            field.weighted((field.data**2 - noise - linear * field.data).astype(np.float32))
+        )
+
+        # The noise of d and that of h have the covariance (2 δ - 2 q σ²) N in a pixel.
+        shared_noise = white_noise_bias(
+            field, field, (2 * (field.data - 1 / field.expected) - linear) * noise
+        )
+        expected = (binned(harmonics[i], probe) - shared_noise) * bands.binned(slopes[i])[:-1]
+        expected *= weight_overlap(field, outside) / weight_overlap(field, field)
+
+        powers = binned(probe, probe) * binned(harmonics[place], harmonics[place]) + _TINY
+        overlap = _overlap(field, outside)
+        weight = bands.modes[:-1] * sky_fraction(field, outside) / (powers * overlap**2 + _TINY)
+        information += weight @ expected**2
+        pull += weight @ (expected * binned(harmonics[place], probe))
+    return float(np.clip(pull / information, 0, 1))
+
+
+def _overlap(one: Field, other: Field) -> float:
+    """The correlation coefficient of two fields' weights over the sphere, which is 1 for equal weights."""
+    return weight_overlap(one, other) / math.sqrt(weight_overlap(one, one) * weight_overlap(other, other))

@@ -12,8 +12,12 @@ The shot noise is drawn as a Gaussian of Poisson's variance, which is several ti
 any density: once the noise bias is subtracted, a bandpower is a sum over pairs of distinct galaxies, whose
 covariance has no cumulant of the shot noise beyond the second.
 
-An outside map needs no model. Its mock is the real map, which no mock galaxy follows, with the part that is
-correlated with the galaxies drawn anew from the mock's δ. So its noise need be neither Gaussian nor uniform.
+An outside map's mock is the real map, which no mock galaxy follows, so its noise need be neither Gaussian nor
+uniform. Only the part that is correlated with the galaxies is drawn anew, as a filtered copy of
+
+.. math:: x = g + t\,(\delta - g).
+
+For t = 1 the map shares all of δ's peaks, and for t = 0 it is Gaussian.
 """
 
 from dataclasses import dataclass
@@ -59,7 +63,9 @@ class Mocks:
         harmonic, white = gaussian_spectra(self.sphere, spectra, model.skewness)
         self._harmonic_root = matrix_root(harmonic).astype(np.float32)
         self._white_root = matrix_root(white).astype(np.float32)
-        self._variances = [variance(harmonic[:, i, i]) + white[i, i] for i in range(count)]
+        self._variances = np.array(
+            [variance(harmonic[:, i, i]) + white[i, i] for i in range(count)], np.float32
+        )
 
         self._log_errors = [
             np.sqrt(np.log1p(field.survey.completeness_error[field.pixels] ** 2)).astype(np.float32)
@@ -67,16 +73,16 @@ class Mocks:
         ]
         self._error_root = self._shared_errors()
 
-        # The regression of each map on the galaxy fields at each ℓ, and the share of its rms that is left.
-        among_galaxies = correlation[:-1, :count, :count] + _RIDGE * np.eye(count)
-        with_maps = correlation[:-1, :count, count:]
-        slopes = np.linalg.solve(among_galaxies, with_maps)
-        self._slopes = (slopes * rms[:-1, None, count:] / rms[:-1, :count, None]).astype(np.float32)
-        left = np.sqrt(1 - np.sum(slopes * with_maps, axis=1)).astype(np.float32)
-        self._unrelated = [
-            left[self.sphere.ell, k] * field.analysis(field.weighted(field.data))
-            for k, field in enumerate(self.maps)
-        ]
+        self.nonlinearity = model.nonlinearity.tolist()
+        self._slopes = []
+        self._unrelated = []
+        linear = harmonic + white * self.sphere.area
+        for k, (field, t) in enumerate(zip(self.maps, self.nonlinearity, strict=True), count):
+            cross = (rms[:, :count] * correlation[:, :count, k] * rms[:, k, None])[:-1]
+            slopes, explained = _regression(cross, model.power[k, :-1], spectra[:-1], linear, t)
+            left = np.sqrt(1 - explained).astype(np.float32)
+            self._slopes.append(slopes.astype(np.float32))
+            self._unrelated.append(left.take(self.sphere.ell) * field.analysis(field.weighted(field.data)))
 
     def _shared_errors(self) -> NDArray | None:
         """A root (g, g) of the mean correlation of the errors of completeness, or None if there are none."""
@@ -91,28 +97,34 @@ class Mocks:
 
     def draw(self, rng: np.random.Generator) -> Realisation:
         """One mock of every field."""
-        overdensity = self._overdensity(rng)
+        gaussian = self._gaussian_fields(rng)
+        overdensity = self._overdensity(gaussian)
         counts = self._counts(overdensity, rng)
         harmonics = [
             field.analysis(field.weighted(each.ratio - 1))
             for field, each in zip(self.galaxies, counts, strict=True)
         ]
-        if self.maps:
-            harmonics += self._map_harmonics(overdensity)
+        harmonics += [self._map_harmonics(k, gaussian, overdensity) for k in range(len(self.maps))]
         return Realisation(harmonics, counts)
 
-    def _overdensity(self, rng: np.random.Generator) -> NDArray[np.float32]:
-        """δ of each galaxy field on the whole sky, (g, npix)."""
+    def _gaussian_fields(self, rng: np.random.Generator) -> NDArray[np.float32]:
+        """g of each galaxy field on the whole sky, (fields, npix)."""
         sphere = self.sphere
         count = len(self.galaxies)
         modes = rng.standard_normal((count, sphere.size), np.float32)
         fields = np.dot(self._white_root, rng.standard_normal((count, sphere.npix), np.float32))
-        for i, (field, q) in enumerate(zip(fields, self.skewness.tolist(), strict=True)):
+        for i, field in enumerate(fields):
             field += sphere.synthesis(_mixed(self._harmonic_root[:, i], modes, sphere))
-            field -= q * float(self._variances[i]) / 2
-            field *= q
-            np.expm1(field, out=field)
-            field /= q
+        return fields
+
+    def _overdensity(self, gaussian: NDArray) -> NDArray[np.float32]:
+        """δ from g."""
+        q = self.skewness.astype(np.float32)[:, None]
+        fields = gaussian - q * self._variances[:, None] / 2
+        fields *= q
+        np.exp(fields, out=fields)  # several times quicker than expm1
+        fields -= 1
+        fields /= q
         return fields
 
     def _counts(self, overdensity: NDArray, rng: np.random.Generator) -> list[Counts]:
@@ -131,15 +143,29 @@ class Mocks:
             counts.append(Counts(ratio / mean, shot_noise / mean**2))
         return counts
 
-    def _map_harmonics(self, overdensity: NDArray) -> list[NDArray]:
-        """The harmonics of M d for each outside map."""
+    def _map_harmonics(self, k: int, gaussian: NDArray, overdensity: NDArray) -> NDArray:
+        """The harmonics of M d for outside map k."""
         sphere = self.sphere
-        modes = np.array([sphere.analysis(each) for each in overdensity])
-        harmonics = []
-        for k, field in enumerate(self.maps):
-            related = sphere.synthesis(_mixed(self._slopes[:, :, k], modes, sphere)).take(field.pixels)
-            harmonics.append(self._unrelated[k] + field.analysis(field.weighted(related)))
-        return harmonics
+        field = self.maps[k]
+        followed = gaussian + self.nonlinearity[k] * (overdensity - gaussian)
+        modes = np.array([sphere.analysis(each) for each in followed])
+        related = sphere.synthesis(_mixed(self._slopes[k], modes, sphere)).take(field.pixels)
+        return self._unrelated[k] + field.analysis(field.weighted(related))
+
+
+def _regression(
+    cross: NDArray, power: NDArray, whole: NDArray, linear: NDArray, nonlinearity: float
+) -> tuple[NDArray, NDArray]:
+    """The filters (lmax + 1, g) of the x that give a map its `cross`-spectra with the δ.
+
+    `whole` and `linear` are the spectra (lmax + 1, g, g) of δ and of g. Since δ - g is uncorrelated with g,
+    its spectra are their difference. Also returns the share of the map's `power` that the filtered x make.
+    """
+    rest = whole - linear
+    ridge = _RIDGE * whole * np.eye(cross.shape[1])
+    slopes = np.linalg.solve(linear + nonlinearity * rest + ridge, cross[..., None])[..., 0]
+    explained = np.einsum("li,lij,lj->l", slopes, linear + nonlinearity**2 * rest, slopes) / power
+    return slopes / np.sqrt(np.maximum(explained, 1))[:, None], explained.clip(0, 1)
 
 
 def _mixed(factors: NDArray, modes: NDArray, sphere: Sphere) -> NDArray:

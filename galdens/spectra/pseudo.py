@@ -70,7 +70,7 @@ def unmixing_matrix(mixing: NDArray, edges: NDArray) -> NDArray[np.float64]:
     Where the sky is too small to tell the bands apart, U only scales each band.
     """
     binned = np.add.reduceat(mixing[:, : edges[-1]], edges[:-1], axis=1)
-    least = max(_LEAST_RESPONSE * np.abs(binned).max(), np.finfo(np.float32).tiny)
+    least = max(_LEAST_RESPONSE * np.abs(binned).max(), np.finfo(float).tiny)
     scales = 1 / np.maximum(np.abs(binned).sum(axis=1), least)
     if np.linalg.cond(scales[:, None] * binned) < _ILL_POSED:
         return np.linalg.inv(binned)

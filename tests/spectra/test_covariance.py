@@ -67,7 +67,7 @@ def test_the_mocks_have_the_spectrum_and_the_skewness_of_their_model(skewness):
     estimator = Estimator([plain_field(np.full(3072, 10**4), galactic_mask(16))], edges)
     power = 6e-3 / (np.arange(34) + 3.0)
     power[-1] = 1e-4
-    mocks = Mocks(estimator, MockModel(power[None], np.ones((34, 1, 1)), np.array([skewness])))
+    mocks = Mocks(estimator, MockModel(power[None], np.ones((34, 1, 1)), np.array([skewness]), np.empty(0)))
     drawn = [mocks.draw(rng) for _ in range(300)]
     rows = [estimator.binned(estimator.pseudo_spectra(each.harmonics)) for each in drawn]
     expected = estimator.windows @ np.pad(power, (0, 14), "edge")
@@ -80,7 +80,7 @@ def test_the_mocks_have_the_spectrum_and_the_skewness_of_their_model(skewness):
 def test_gaussian_shot_noise_gives_the_covariance_of_poissons_on_a_sparse_sky():
     rng, edges, ones = np.random.default_rng(0), np.array([2, 10, 17]), np.ones(768)
     estimator = Estimator([plain_field(rng.permutation(np.arange(768) % 8 == 0), ones)], edges)
-    mocks = Mocks(estimator, MockModel(np.full((1, 18), 1e-12), np.ones((18, 1, 1)), np.ones(1)))
+    mocks = Mocks(estimator, MockModel(np.full((1, 18), 1e-12), np.ones((18, 1, 1)), np.ones(1), np.empty(0)))
     gaussian, poisson = [], []
     for _ in range(1500):
         mock = mocks.draw(rng)

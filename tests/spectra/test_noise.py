@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from galdens import read_survey
+from galdens import measure_bands, read_survey
 from galdens.simulate import mock_survey
 from galdens.spectra import band_powers, measure_spectrum
-from galdens.spectra.estimate import estimate_bands, regressed_field
+from galdens.spectra.estimate import regressed_field
 from galdens.spectra.pseudo import Estimator
 from galdens.systematics.regression import fit_selection
 from galdens.validate import split_galaxies
@@ -21,7 +21,7 @@ EDGES = np.array([2, 18, 33])
 SEEDS = 20
 
 # The points stand at the pixels' centres.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(exactly 0|repeat the position)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(exactly 0|repeat the position|too few randoms)")
 
 
 def catalogue(numbers):
@@ -67,7 +67,7 @@ def test_the_errors_hold_the_noise_of_few_heavy_galaxies_and_of_few_randoms():
         survey = unclustered(rng, density, True, randoms)
         # White noise of variance N in a pixel gives each of a band's modes the error √2 N Ω.
         expected = np.var(survey.overdensity) * hp.nside2pixarea(NSIDE) * np.sqrt(2 / np.diff(EDGES**2))
-        np.testing.assert_allclose(estimate_bands(fields(survey), EDGES, 0, 1).std, expected, rtol=0.15)
+        np.testing.assert_allclose(measure_bands(survey, edges=EDGES, rng=0).std, expected, rtol=0.15)
 
 
 def test_noise_that_two_surveys_share_is_not_taken_for_a_correlation():

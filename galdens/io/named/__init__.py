@@ -1,4 +1,4 @@
-"""Surveys that galdens knows by name."""
+"""Surveys and maps that galdens knows by name."""
 
 import os
 from dataclasses import dataclass, replace
@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.frames import rotate_vectors, to_angles
-from galdens.io.named import xsc
+from galdens.io.named import planck, xsc
 from galdens.io.named.downloads import data_folder, fetch
+from galdens.io.named.planck import load_map
 from galdens.io.read.count_maps import bin_map
 from galdens.io.read.masks import read_mask
 from galdens.io.read.notes import with_notes
@@ -20,7 +21,7 @@ from galdens.sphere.masks import Footprint
 from galdens.sphere.pixels import MAX_NSIDE, grid
 from galdens.survey import Survey
 
-__all__ = ["dust_map", "is_available", "load_survey"]
+__all__ = ["dust_map", "is_available", "load_map", "load_survey"]
 
 NAMES = ("2mpz", "2mass", "2mass-xsc", "catwise")
 _XSC = "2mass-xsc"  # a catalogue; the others are count maps
@@ -114,11 +115,14 @@ def load_survey(name: str, nside: int | None = None, **options: Any) -> Survey:
 
 
 def is_available(name: str) -> bool:
-    """Whether the data folder holds what `load_survey(name)` needs, so that it would download nothing."""
-    name = _check_name(name)
+    """Whether the data folder holds what `load_survey` or `load_map` needs, and so nothing is downloaded."""
+    name = _check_name(name, (*NAMES, *planck.FILES))
     if name == _XSC:
         return xsc.is_available()
-    files = [file for file in (_MAPS[name].counts, _MAPS[name].mask) if file]
+    if name in planck.FILES:
+        files = list(planck.FILES[name])
+    else:
+        files = [file for file in (_MAPS[name].counts, _MAPS[name].mask) if file]
     return all(os.path.isfile(data_folder() / file) for file in files)
 
 
@@ -129,8 +133,8 @@ def dust_map(nside: int, frame: str | None) -> NDArray[np.float64] | None:
     return xsc.dust().averaged(check_integer("nside", nside, 1, MAX_NSIDE), frame)
 
 
-def _check_name(name: str) -> str:
-    return check_choice("the survey", name.lower() if isinstance(name, str) else name, NAMES)
+def _check_name(name: str, names: tuple[str, ...] = NAMES) -> str:
+    return check_choice("the survey", name.lower() if isinstance(name, str) else name, names)
 
 
 def _load_count_map(name: str, nside: int, masked: bool = True) -> Survey:

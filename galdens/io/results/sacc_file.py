@@ -1,6 +1,8 @@
 """Bandpowers as a SACC file, which likelihood codes read."""
 
 import os
+import re
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,13 @@ from galdens.io.redshifts import as_distributions
 from galdens.spectra.bands import Bands
 
 DATA_TYPES = ("standard", "cl_00")
+# SACC's name for the spectrum of each kind of outside map with a galaxy overdensity.
+_CROSS_TYPES = {
+    "cmb_convergence": "cmbGalaxy_convergenceDensity_cl",
+    "cmb_temperature": "cmbGalaxy_temperatureDensity_cl",
+    "generic": "cl_00",
+}
+_TRACER_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,39}"  # what both FITS and HDF5 can name a table after
 _HDF5_SUFFIXES = (".hdf5", ".h5", ".hdf", ".hd5")
 
 
@@ -24,7 +33,7 @@ def write_sacc(
     check_choice("data_type", data_type, DATA_TYPES)
     data = sacc.Sacc()
     data.metadata.update(_metadata(bands))
-    names = _add_tracers(data, bands, redshifts)
+    names = _add_galaxy_tracers(data, bands, redshifts) + _add_map_tracers(data, bands)
     _add_spectra(data, bands, names, data_type)
 
     with atomic_output(path, overwrite) as temporary:
@@ -51,15 +60,33 @@ def _metadata(bands: Bands) -> dict[str, Any]:
     }
 
 
-def _add_tracers(data: sacc.Sacc, bands: Bands, redshifts: Any) -> list[str]:
+def _add_galaxy_tracers(data: sacc.Sacc, bands: Bands, redshifts: Any) -> list[str]:
     """Add a tracer for each galaxy sample, and return their names."""
-    names = [f"galaxies_{i}" for i in range(bands.pairs[-1][0] + 1)]
+    names = [f"galaxies_{i}" for i in range(bands.samples)]
     if redshifts is None:
         for name in names:
             data.add_tracer("Misc", name, quantity="galaxy_density")
     else:
         for name, each in zip(names, as_distributions(redshifts, len(names)), strict=True):
             data.add_tracer("NZ", name, each.z, each.dndz, quantity="galaxy_density")
+    return names
+
+
+def _add_map_tracers(data: sacc.Sacc, bands: Bands) -> list[str]:
+    """Add a tracer for each outside map, and return their names. The beams are 1: the windows hold them."""
+    ell = np.arange(bands.theory_windows.shape[1])
+    names = []
+    for k, (name, quantity) in enumerate(bands.maps):
+        taken = [each.lower() for each in data.tracers]
+        if not re.fullmatch(_TRACER_NAME, name) or name.lower() in taken:
+            name = next(each for n in count(k) if (each := f"{quantity}_{n}") not in taken)
+        data.add_tracer("Map", name, quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)))
+        names.append(name)
+        if quantity == "generic":
+            warn(
+                f"the map {name!r} has no quantity, so a likelihood code cannot know its theory: give "
+                "--map-quantity (quantity=) if it is cmb_convergence or cmb_temperature."
+            )
     return names
 
 
@@ -77,8 +104,14 @@ def _add_spectra(data: sacc.Sacc, bands: Bands, names: list[str], data_type: str
     rows_of_each_pair = np.split(np.arange(len(sums)), len(bands.pairs))
     for (i, j), rows in zip(bands.pairs, rows_of_each_pair, strict=True):
         window = sacc.BandpowerWindow(ell, bands.theory_windows[rows].T / sums[rows])
-        kind = "galaxy_density_cl" if data_type == "standard" else data_type
-        data.add_ell_cl(kind, names[i], names[j], bands.ell, bands.mean[rows] / sums[rows], window=window)
+        kind = "galaxy_density_cl"
+        tracers = names[i], names[j]
+        if j >= bands.samples:
+            kind = _CROSS_TYPES[bands.maps[j - bands.samples].quantity]
+            tracers = names[j], names[i]  # in the order of the data type's name, which firecrown requires
+        if data_type != "standard":
+            kind = data_type
+        data.add_ell_cl(kind, *tracers, bands.ell, bands.mean[rows] / sums[rows], window=window)
     for point, total in zip(data.data, sums, strict=True):
         point.tags["window_sum"] = float(total)
     data.add_covariance(bands.covariance / np.outer(sums, sums))
