@@ -12,7 +12,9 @@ from galdens.cli.keywords import parse_keywords
 from galdens.errors import InputError, check_integer
 
 
-def add_run_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True) -> argparse._ArgumentGroup:
+def add_run_options(
+    parser: argparse.ArgumentParser, *, checkpoint: bool = True, scheduler: bool = True
+) -> argparse._ArgumentGroup:
     """Add -p, --seed, --workers, --checkpoint and --scheduler, and return their group."""
     group = parser.add_argument_group("the run")
     add = group.add_argument
@@ -22,7 +24,9 @@ def add_run_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True)
     add("--workers", type=int, metavar="N", help="cores to use; default: all that are allowed")
     if checkpoint:
         add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    if scheduler:
+        add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.set_defaults(checkpoint=None, scheduler=None)
     return group
 
 

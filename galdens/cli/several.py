@@ -15,7 +15,7 @@ _JOINT_EXAMPLES = """examples:
   galdens joint galaxies.fits --nside 64 --mask mask.fits --shells Z 0 0.1 0.2 \\
       -o joint.fits --sacc bands.sacc"""
 _MANY_EXAMPLE = """example:
-  galdens many mocks/*.fits --mask mask.fits -p edges [2,10,20,40,65] -o bands.ecsv"""
+  galdens many mocks/*.fits --mask mask.fits --method bands -p edges [2,10,20,40,65] -o bands.ecsv"""
 
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
@@ -25,10 +25,11 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     add_run_options(parser)
     add_result_options(parser)
 
-    summary = "run a method on each of many surveys, and tabulate their band powers"
+    summary = "run a method on each of many surveys, and tabulate their bandpowers"
     parser = add_command(subparsers, "many", summary, _many, _MANY_EXAMPLE)
     group = add_run_options(parser, checkpoint=False)
-    group.add_argument("--method", choices=METHOD_NAMES, default="posterior", help="default: posterior")
+    text = "default: posterior; bands gives like bandpowers and errors with no MCMC"
+    group.add_argument("--method", choices=(*METHOD_NAMES, "bands"), default="posterior", help=text)
     text = "the table; a rerun skips the surveys that it holds"
     parser.add_argument_group("output").add_argument(
         "-o", "--output", required=True, metavar="OUT.ecsv", help=text
@@ -60,12 +61,12 @@ def _joint(arguments: argparse.Namespace) -> None:
 def _many(arguments: argparse.Namespace) -> int:
     from galdens import run_many
     from galdens.cli.keywords import parse_keywords
-    from galdens.methods.registry import METHODS
+    from galdens.methods.many import RUNS
 
     check_distinct(input_files(arguments), output=arguments.output)
     edges = [pair for pair in arguments.parameter if pair[0] == "edges"]  # every method has them here
     keywords = parse_keywords(
-        METHODS[arguments.method], [pair for pair in arguments.parameter if pair not in edges]
+        RUNS[arguments.method], [pair for pair in arguments.parameter if pair not in edges]
     )
     keywords |= parse_keywords(run_many, edges) | {"rng": arguments.seed, "workers": arguments.workers}
     with running(arguments, arguments.method) as services:

@@ -21,10 +21,13 @@ from galdens.methods.registry import METHODS
 from galdens.runtime.recording import recorded_warnings
 from galdens.runtime.seeds import Seed, stream
 from galdens.runtime.workers import Progress, count_workers
+from galdens.spectra.bands import Bands
+from galdens.spectra.estimate import measure_bands
 from galdens.spectra.tools import Edges, band_edges, band_powers
 from galdens.survey import Survey
 
 Source = Survey | str | os.PathLike[str] | Callable[[], Survey]
+RUNS: dict[str, Callable[..., Any]] = {**METHODS, "bands": measure_bands}
 _IN_FLIGHT = 256  # surveys on a cluster at once: each is held in memory here until it is done
 
 
@@ -49,8 +52,8 @@ def run_many(
     ----------
     surveys : list, or dict by name
         Each is a `Survey`, a file, a table, or a function that a worker calls to make a `Survey`.
-    method : "posterior", "wiener", "augment" or "sparse"
-        `options` are its keywords.
+    method : "posterior", "bands", "wiener", "augment" or "sparse"
+        `options` are its keywords. "bands" is `measure_bands`, which needs no MCMC.
     output : path
         An ECSV file, saved after each survey. A rerun skips those that it holds, unless they failed or
         their data have changed. A function is known by its name in `surveys`, and by any arguments that
@@ -67,8 +70,8 @@ def run_many(
     Returns
     -------
     astropy.table.Table
-        A row for each "survey" and band, "low" ≤ ℓ < "high". "power" and "error" are the posterior's
-        `bands`; other methods give their `cl`, and NaN. "status" is "ok", "warning" or "failed", and
+        A row for each "survey" and band, "low" ≤ ℓ < "high". "power" and "error" are those of the
+        `Bands`; other methods give their `cl`, and NaN. "status" is "ok", "warning" or "failed", and
         "message" says why. "key" identifies the input.
 
     Examples
@@ -78,7 +81,7 @@ def run_many(
     >>> run_many(mocks, "wiener", edges=[2, 8, 17], workers=1)["power"].reshape(3, -1).shape
     (3, 2)
     """
-    known = set(signature(METHODS[check_choice("method", method, METHODS)]).parameters) - {"checkpoint"}
+    known = set(signature(RUNS[check_choice("method", method, RUNS)]).parameters) - {"checkpoint"}
     if unknown := set(options) - known:
         raise InputError(f"the method {method!r} takes no {unknown.pop()!r} here: drop it.")
     sources = _named(surveys)
@@ -184,7 +187,7 @@ def _run_one(task: _Task) -> list[Row]:
     """One survey's rows. This is what a worker runs."""
     if isinstance(task.source, InputError):
         raise task.source
-    method = METHODS[task.method]
+    method = RUNS[task.method]
     offered = {"rng": task.rng, "edges": task.edges, "workers": 1}
     taken = {key: value for key, value in offered.items() if key in signature(method).parameters}
     with recorded_warnings() as messages:
@@ -200,8 +203,9 @@ def _run_one(task: _Task) -> list[Row]:
 
 def _bandpowers(result: Any, edges: Edges | None) -> tuple[Any, Any, Any]:
     """The edges, powers and errors of a result. A method with no `bands` gives its binned `cl`, and NaN."""
-    if result.bands is not None:
-        return result.bands.edges, result.bands.mean, result.bands.std
+    bands = result if isinstance(result, Bands) else result.bands
+    if bands is not None:
+        return bands.edges, bands.mean, bands.std
     if edges is None:
         edges = band_edges(len(result.cl) - 1, lmin=2)
     powers = band_powers(result.cl, edges)
