@@ -16,12 +16,12 @@ from scipy import stats
 from benchmarks.report import header, row
 from galdens import Priors, Survey
 from galdens.methods.posterior.mcmc.driver import Driver, Schedule
-from galdens.methods.posterior.mcmc.hmc import Hmc
 from galdens.methods.posterior.mcmc.target import Quantity
 from galdens.methods.posterior.model.assembly import Model
 from galdens.methods.posterior.model.build import assemble
 from galdens.methods.posterior.model.first_guess import FirstGuess
 from galdens.methods.posterior.model.tracer import Tracer
+from galdens.methods.posterior.settings import SAMPLERS
 from galdens.runtime.seeds import seed_of
 from galdens.runtime.workers import Pool
 from galdens.sphere import Sphere
@@ -88,7 +88,9 @@ def quantities(trace: dict[Quantity, NDArray], deltas: NDArray) -> dict[str, NDA
     return found
 
 
-def run_trial(seed: int, *, wrong: bool = False, count: int = 1, samples: int = 60) -> Trial:
+def run_trial(
+    seed: int, *, sampler: str = "auto", wrong: bool = False, count: int = 1, samples: int = 60
+) -> Trial:
     """One mock and its posterior. The `wrong` likelihood applies the completeness twice."""
     rng = np.random.default_rng(seed)
     npix = SPHERE.npix
@@ -106,9 +108,17 @@ def run_trial(seed: int, *, wrong: bool = False, count: int = 1, samples: int = 
         completeness = survey.completeness**2 if wrong else survey.completeness
         surveys[i] = replace(survey, counts=counts, completeness=completeness)
 
-    schedule = Schedule(chains=1, warmup=16, samples=samples, max_samples=samples, draws=samples, max_steps=8)
+    schedule = Schedule(
+        chains=1,
+        warmup=16,
+        samples=samples,
+        max_samples=samples,
+        draws=samples,
+        max_steps=8,
+        stop_early=False,
+    )
     with Pool(1, 1, None) as pool:
-        driver = Driver(model_of(surveys), Hmc(), schedule, seed_of(rng), pool)
+        driver = Driver(model_of(surveys), SAMPLERS[sampler], schedule, seed_of(rng), pool)
         driver.run()
         traces = {quantity: chains[0] for quantity, chains in driver.state.samples.traces.items()}
         drawn = quantities(traces, driver.take_maps())
@@ -145,6 +155,7 @@ def main() -> None:
     one = [run_trial(seed) for seed in range(number)]
     columns = {
         "one tracer": p_values(one),
+        "one tracer, HMC": p_values([run_trial(seed, sampler="hmc") for seed in range(number)]),
         "two tracers": p_values([run_trial(seed, count=2) for seed in range(number // 2)]),
         "errors halved": p_values(one, narrowing=2),
         "a wrong likelihood": p_values([run_trial(seed, wrong=True) for seed in range(number // 4)]),

@@ -17,7 +17,7 @@ State = dict[str, NDArray]
 
 # Raise this when a saved state would no longer continue to the same result.
 _LAYOUT = 2
-_EXTENSIBLE = ("samples", "max_samples", "edges")  # a run may go on to another end
+_EXTENSIBLE = ("samples", "max_samples", "stop_early", "edges")  # a run may go on to another end
 
 
 class Store(Protocol):

@@ -6,6 +6,7 @@
 `model`         The unknowns, a file each, and the likelihood: what is sampled.
 `mcmc`          The samplers, their adaptation and the test of convergence: how it is sampled.
 `summary`       Turns finished chains into a `Reconstruction`.
+`advice`        The warning for chains that have not converged: what is slow, why, and the remedy.
 `misfit`        Tests the fitted counts against a posterior sample, in every run.
 `predict`       The posterior predictive distribution of counts that a run has not seen.
 ==============  ==========================================================================================

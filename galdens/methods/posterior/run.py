@@ -22,10 +22,12 @@ from galdens.survey import Survey
 def sample_posterior(
     survey: Survey,
     *,
+    sampler: str = "auto",
     chains: int = 4,
     warmup: int = 8,
     samples: int | None = None,
     max_samples: int = 1000,
+    stop_early: bool = True,
     draws: int = 50,
     law: str = "learnt",
     dipole: bool = False,
@@ -41,38 +43,45 @@ def sample_posterior(
     checkpoint: Checkpoint = None,
     progress: Progress = None,
 ) -> Reconstruction:
-    r"""Sample the field, its spectrum, its one-point law and the survey's contamination together.
+    r"""Sample the field, its spectrum, its one-point distribution and the imaging systematics.
 
     .. math:: y \sim \mathrm{Poisson}\big(w\, \bar m\, e^{\sum_j \beta_j t_j} (1 + \delta)\big), \qquad
         1 + \delta \propto e^{f(z)} g
 
-    z is Gaussian up to `lmax`, f bends it, a factor g in each pixel stands for the smaller scales, and the
-    t are the survey's templates. Nothing needs tuning. A run that has not converged warns with
-    `ConvergenceWarning`, and one whose model does not fit the counts with `DataWarning`.
+    z is a Gaussian field up to `lmax`, and f is a non-linear transform with a skewness parameter. A factor g
+    in each pixel stands for the smaller scales, and the t are the survey's templates. Nothing needs tuning.
+    A run that has not converged warns with `ConvergenceWarning`, and one whose model does not fit the counts
+    with `DataWarning`.
 
     Parameters
     ----------
+    sampler : "auto", "langevin" or "hmc"
+        Hamiltonian Monte Carlo is exact. Unadjusted Langevin dynamics is several times faster, and has a
+        small bias. "auto" runs Langevin, and changes to HMC if no step makes its discretisation error small.
+        `parameters["sampler"]` of the result says which one ran.
     chains, warmup : int
         The number of chains, and the iterations in which each adapts its step and mass.
     samples, max_samples : int
         The iterations of each chain after warm-up. By default the run goes on until it has
         converged, or up to `max_samples`.
+    stop_early : bool
+        Whether to stop, with a warning, as soon as it is clear that `max_samples` will not be enough.
     draws : int
         How many maps to return, spread over the chains: at most one an iteration.
     law : "learnt" or "gamma"
-        Learn the bend f and the tail of g, or take a log-normal field and a gamma factor.
+        The one-point distribution. Fit f and the tail of g, or take a log-normal field and a gamma factor.
     dipole : bool
         Whether to fit a dipole beyond the clustering's.
     priors : Priors or dict
         The priors to change.
     edges : list of int
-        The bands of `result.bands`: band i is edges[i] ≤ ℓ < edges[i + 1].
+        The bins of the bandpowers in `result.bands`: band i is edges[i] ≤ ℓ < edges[i + 1].
     cl, log_cl : array
-        Fix the spectrum, as that of the pixelised δ or as that of z. With `cl`, f is not learnt.
+        Fix the spectrum, as that of the pixelised δ or as that of z. With `cl`, f is not fitted.
     lmax : int
         The band limit: at most, and by default, 2·nside.
     max_steps : int
-        The most integrator steps in an iteration, at ten transforms each.
+        The most integrator steps in an iteration. A step costs two transforms for Langevin, and ten for HMC.
     rng : int or numpy.random.Generator
         The seed. Without one, a fresh seed is drawn and recorded in `parameters`.
     workers, executor
@@ -85,15 +94,19 @@ def sample_posterior(
     Returns
     -------
     Reconstruction
-        `mean` and `std` use every iteration. `cl` is the posterior mean of this sky's spectrum, and
-        `bands` is for comparing with a theory. docs/posterior.md lists the `diagnostics`.
+        `mean` and `std` use every iteration. `cl` is the posterior mean of the realised C_ℓ. To fit a
+        theory, use `bands`, which are pseudo-C_ℓ bandpowers. docs/posterior.md lists the `diagnostics`.
 
     References
     ----------
     Neal (2011), "MCMC using Hamiltonian dynamics", arXiv:1206.1901.
 
+    Leimkuhler & Matthews (2013), "Rational construction of stochastic numerical methods for molecular
+    sampling", arXiv:1203.5428.
+
     Examples
     --------
+    >>> import numpy as np
     >>> from galdens.simulate import mock_survey
     >>> mock = mock_survey(8, mean_count=200, rng=0)
     >>> result = sample_posterior(mock.survey, rng=0)
@@ -101,10 +114,12 @@ def sample_posterior(
     True
     """
     settings = Settings(
+        sampler=sampler,
         chains=chains,
         warmup=warmup,
         samples=samples,
         max_samples=max_samples,
+        stop_early=stop_early,
         draws=draws,
         max_steps=max_steps,
         law=law,
@@ -122,10 +137,12 @@ def sample_posterior(
 def sample_joint(
     surveys: Sequence[Survey],
     *,
+    sampler: str = "auto",
     chains: int = 4,
     warmup: int = 8,
     samples: int | None = None,
     max_samples: int = 1000,
+    stop_early: bool = True,
     draws: int = 50,
     law: str = "learnt",
     dipole: bool = False,
@@ -139,10 +156,10 @@ def sample_joint(
     checkpoint: Checkpoint = None,
     progress: Progress = None,
 ) -> JointReconstruction:
-    r"""Sample the fields of several samples, and all their auto- and cross-spectra, together.
+    r"""Sample the fields of several tracers or tomographic bins, and all their auto- and cross-spectra.
 
-    Each sample has the model of `sample_posterior`, whose keywords these are, with its own mask, templates
-    and one-point law. Their Gaussian fields have a covariance matrix at each ℓ,
+    Each tracer has the model of `sample_posterior`, whose keywords these are, with its own mask, templates
+    and one-point distribution. Their Gaussian fields have a covariance matrix at each ℓ,
 
     .. math:: \langle a^i_{\ell m} a^{j*}_{\ell m} \rangle = C^{ij}_\ell,
 
@@ -154,6 +171,7 @@ def sample_joint(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from galdens import simulate, validate
     >>> halves = validate.split_galaxies(simulate.mock_survey(8, mean_count=200, rng=0).survey, rng=0)
     >>> cl = sample_joint(halves, rng=0).cross_cl[:, :, 2:].sum(axis=2)
@@ -163,10 +181,12 @@ def sample_joint(
     if isinstance(surveys, Survey | str) or not isinstance(surveys, Sequence) or not surveys:
         raise InputError("surveys is not a list of surveys: give one, such as [near, far].")
     settings = Settings(
+        sampler=sampler,
         chains=chains,
         warmup=warmup,
         samples=samples,
         max_samples=max_samples,
+        stop_early=stop_early,
         draws=draws,
         max_steps=max_steps,
         law=law,

@@ -11,15 +11,15 @@ import numpy as np
 
 from galdens.errors import ConvergenceWarning, DataWarning
 from galdens.footprint import warn_of_small_footprint
-from galdens.methods.posterior.mcmc.convergence import Diagnosis, complaint, diagnose
+from galdens.methods.posterior.advice import convergence_problem
+from galdens.methods.posterior.mcmc.convergence import Diagnosis, diagnose
 from galdens.methods.posterior.mcmc.driver import Driver
-from galdens.methods.posterior.mcmc.hmc import Hmc
 from galdens.methods.posterior.mcmc.state import State
 from galdens.methods.posterior.misfit import misfits
 from galdens.methods.posterior.model.assembly import Model
 from galdens.methods.posterior.model.build import build_model
 from galdens.methods.posterior.model.priors import check_priors
-from galdens.methods.posterior.settings import Settings
+from galdens.methods.posterior.settings import SAMPLERS, Settings
 from galdens.methods.resume import Checkpoint, Resumable
 from galdens.runtime.memory import check_memory
 from galdens.runtime.seeds import Seed
@@ -66,16 +66,15 @@ def run_chains(
         model, terms = _model_of(surveys, settings)
         saved = None if resumable.state is None else State.from_arrays(resumable.state)
         resumable.state = None  # or it would keep the thinned positions alive
-        driver = Driver(model, Hmc(), settings, resumable.seed, pool, saved)
+        driver = Driver(model, SAMPLERS[settings.sampler], settings, resumable.seed, pool, saved)
         driver.run(progress, save=lambda state: resumable.save(state.to_arrays()))
 
-        samples = driver.state.samples
-        diagnosis = diagnose(samples.traces)
-        problem = complaint(samples.history, diagnosis)
+        diagnosis = diagnose(driver.state.samples.traces)
+        problem = convergence_problem(driver, diagnosis, surveys)
         if problem:
             warnings.warn(problem, ConvergenceWarning, stacklevel=_USERS_FRAME)
         for survey, misfit in zip(
-            surveys, misfits(model, driver.state.positions[0], driver.seed), strict=True
+            surveys, misfits(model, driver.state.chains[0].position, driver.seed), strict=True
         ):
             if misfit:
                 message = f"{survey.name}: {misfit}" if survey.name else misfit
@@ -86,7 +85,7 @@ def run_chains(
             model=model,
             driver=driver,
             diagnosis=diagnosis,
-            parameters=resumable.parameters,
+            parameters=resumable.parameters | {"sampler": driver.sampler.name},
         )
 
 

@@ -9,17 +9,27 @@ from numpy.typing import ArrayLike
 
 from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.methods.posterior.mcmc.driver import Schedule
+from galdens.methods.posterior.mcmc.hmc import Hmc
+from galdens.methods.posterior.mcmc.langevin import Langevin
+from galdens.methods.posterior.mcmc.sampler import Sampler
 from galdens.methods.posterior.model.priors import Priors, check_priors
 from galdens.spectra.tools import Edges, band_edges, check_edges, check_spectrum
 from galdens.sphere.transforms import stable_lmax
 
 LAWS = ("learnt", "gamma")
+# Each choice of `sampler`, with those that it tries in turn.
+SAMPLERS: dict[str, tuple[Sampler, ...]] = {
+    "auto": (Langevin(), Hmc()),
+    "langevin": (Langevin(),),
+    "hmc": (Hmc(),),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Schedule):
     """The keywords of `sample_posterior`, where they are described."""
 
+    sampler: str
     law: str
     dipole: bool
     priors: Priors | Mapping[str, Any] | None
@@ -42,6 +52,8 @@ class Settings(Schedule):
             max_samples=check_integer("max_samples", self.max_samples, 1),
             draws=check_integer("draws", self.draws, 0),
             max_steps=check_integer("max_steps", self.max_steps, 1),
+            stop_early=check_flag("stop_early", self.stop_early),
+            sampler=check_choice("sampler", self.sampler, tuple(SAMPLERS)),
             law=check_choice("law", self.law, LAWS),
             dipole=check_flag("dipole", self.dipole),
             priors=check_priors(self.priors),

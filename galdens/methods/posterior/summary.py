@@ -89,4 +89,8 @@ def _diagnostics(run: Run, tracer: int) -> dict[str, NDArray]:
         "band_edges": band_edges(run.model.sphere.lmax),
         "step": np.array(state.step),
         "transforms": np.array(state.transforms),
+        "discretisation_error": np.array(
+            run.driver.sampler.discretisation_error(run.model, state.samples.history)
+        ),
+        "discarded": np.array(state.discarded),
     }

@@ -4,6 +4,7 @@
 `target`       What a model must offer.
 `sampler`      What a sampler must offer: one iteration of a chain, and how to tune it.
 `hmc`          Hamiltonian Monte Carlo, which is exact.
+`langevin`     Unadjusted Langevin dynamics, which is several times faster and very nearly exact.
 `mass`         The mass matrix.
 `chain`        One chain's start, and a stretch of its iterations, which any worker can run.
 `driver`       Runs all chains stretch by stretch, until they have converged. It names no sampler.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.sampler import Plan, Stream
+from galdens.methods.posterior.mcmc.sampler import Plan, Stream, Walker
 from galdens.methods.posterior.mcmc.target import Curvature, Target, Trace
 from galdens.runtime.seeds import stream
 
@@ -30,47 +30,54 @@ def dispersed_start(target: Target, curvature: Curvature, rng: np.random.Generat
     return position
 
 
+class Chain(NamedTuple):
+    """Where a chain is between two stretches. The gradient is not kept, but computed anew."""
+
+    position: NDArray[np.float32]
+    momentum: NDArray[np.float32] | None = None
+
+    def walker(self, target: Target) -> Walker:
+        """The chain with its gradient and its potential."""
+        return Walker(target.evaluate(self.position, with_potential=True), self.momentum)
+
+
 class WarmedUp(NamedTuple):
     """What one chain did in a stretch of warm-up."""
 
-    position: NDArray[np.float32]
+    chain: Chain
     transforms: int
-    step: float  # its geometric mean over the stretch's second half
-    parameters: NDArray[np.float64]  # their mean there
+    steps: list[float]  # after each iteration
+    parameters: NDArray[np.float64]  # their mean over the stretch's second half
 
 
-def warm_up(plan: Plan, chain: int, position: NDArray) -> WarmedUp:
+def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
     """Move towards the typical set, and adapt the step."""
     target = plan.target
-    is_first_half = plan.iterations.stop < 0
-    ceiling = target.ceiling if is_first_half else math.inf
-
-    point = target.evaluate(position, with_potential=True)
+    ceiling = target.ceiling if plan.is_early_warm_up else math.inf
+    walker = chain.walker(target)
     gradients = 1
     step = plan.step
-    log_steps = []
+    steps = []
     parameters = []
     for count, iteration in enumerate(plan.iterations, 1):
-        before = point.position[target.parameters]
-        transition = plan.sampler.move(plan, chain, iteration, point, step)
+        before = walker.point.position[target.parameters]
+        transition = plan.sampler.move(plan, number, iteration, walker, step)
         step = plan.sampler.adapted_step(transition, count)
-        point = transition.point
+        walker = transition.walker
         gradients += transition.gradients
 
-        after = point.position[target.parameters]
-        allowed = after.clip(before - _STRIDE, before + _STRIDE).clip(max=ceiling)
-        if np.any(after != allowed):
-            point.position[target.parameters] = allowed
-            point = target.evaluate(point.position, with_potential=True)
+        position = walker.point.position
+        allowed = position[target.parameters].clip(before - _STRIDE, before + _STRIDE).clip(max=ceiling)
+        if np.any(position[target.parameters] != allowed):
+            position[target.parameters] = allowed
+            walker = Chain(position).walker(target)  # without the momentum that flung it
             gradients += 1
-        log_steps.append(math.log(step))
-        parameters.append(point.position[target.parameters].astype(float))
+        steps.append(step)
+        parameters.append(position[target.parameters].astype(float))
 
-    late = slice(len(log_steps) // 2, None)
-    transforms = 2 * target.fields * gradients
-    return WarmedUp(
-        point.position, transforms, math.exp(np.mean(log_steps[late])), np.mean(parameters[late], axis=0)
-    )
+    late_mean = np.mean(parameters[len(parameters) // 2 :], axis=0)
+    end = Chain(walker.point.position, walker.momentum)
+    return WarmedUp(end, 2 * target.fields * gradients, steps, late_mean)
 
 
 class Iteration(NamedTuple):
@@ -79,6 +86,8 @@ class Iteration(NamedTuple):
     acceptance: float
     divergent: bool
     step: float
+    energy_error: float
+    runaway: int
     parameters: NDArray[np.float64]
     trace: Trace
     position: NDArray[np.float32] | None  # these two only if they are to be kept
@@ -88,25 +97,26 @@ class Iteration(NamedTuple):
 class Sampled(NamedTuple):
     """What one chain did in a stretch after warm-up."""
 
-    position: NDArray[np.float32]
+    chain: Chain
     transforms: int
     moments: NDArray  # the sums over the iterations of E[1 + δ] and E[(1 + δ)²], (2, fields, npix)
     iterations: list[Iteration]
 
 
 def sample(
-    plan: Plan, chain: int, position: NDArray, keep_position: Collection[int], keep_spectra: Collection[int]
+    plan: Plan, number: int, chain: Chain, keep_position: Collection[int], keep_spectra: Collection[int]
 ) -> Sampled:
     """Sample, and keep the position and the spectra of δ at the iterations that are named."""
     target = plan.target
-    point = target.evaluate(position, with_potential=True)
+    walker = chain.walker(target)
     transforms = 2 * target.fields
     moments = np.zeros((2, target.fields, target.npix))
     records = []
     for iteration in plan.iterations:
-        transition = plan.sampler.move(plan, chain, iteration, point, plan.step)
-        point = transition.point
-        rng = realisation_rng(plan.seed, chain, iteration)
+        transition = plan.sampler.move(plan, number, iteration, walker, plan.step)
+        walker = transition.walker
+        point = walker.point
+        rng = realisation_rng(plan.seed, number, iteration)
         summary = target.summarise(point.position, rng, moments, with_spectra=iteration in keep_spectra)
         transforms += 2 * target.fields * transition.gradients + summary.transforms
         records.append(
@@ -114,13 +124,15 @@ def sample(
                 acceptance=transition.acceptance,
                 divergent=transition.divergent,
                 step=transition.step,
+                energy_error=transition.energy_error,
+                runaway=transition.runaway,
                 parameters=point.position[target.parameters].astype(float),
                 trace=summary.trace,
                 position=point.position if iteration in keep_position else None,
                 spectra=summary.spectra,
             )
         )
-    return Sampled(point.position, transforms, moments, records)
+    return Sampled(Chain(walker.point.position, walker.momentum), transforms, moments, records)
 
 
 def realisation_rng(seed: int, chain: int, iteration: int) -> np.random.Generator:

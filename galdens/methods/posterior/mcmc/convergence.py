@@ -1,4 +1,4 @@
-"""Whether the chains have converged, and what to do if they have not."""
+"""Whether the chains have converged, and how much longer they need if they have not."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -20,6 +20,11 @@ _LENIENCY = 2  # a lenient quantity may have this many times the R-hat - 1, and 
 _LEAST_ITERATIONS = 8  # for any diagnostic: each half of a split chain needs four
 _UNKNOWN_SHORTFALL = 10  # stands in where a diagnostic is undefined, as for a chain that has not moved
 _LARGEST_SHORTFALL = 100
+
+# A run is hopeless if it is at least this long, and if it calls for more iterations than it may have, and
+# for no fewer than its first half did. The estimates are noisy, hence the margin.
+_LEAST_FOR_DESPAIR = 80  # iterations
+_DESPAIR_MARGIN = 1.3
 
 _TOLERATED_DIVERGENCES = 0.02  # of the iterations
 _LEAST_ACCEPTANCE = 0.3  # of any one chain
@@ -64,7 +69,7 @@ def diagnose(traces: Mapping[Quantity, NDArray]) -> Diagnosis:
     return {quantity: mixing(trace, check_spread=quantity.check_spread) for quantity, trace in traces.items()}
 
 
-def _worst(diagnosis: Diagnosis) -> tuple[float, float]:
+def worst(diagnosis: Diagnosis) -> tuple[float, float]:
     """The highest R-hat and the lowest ESS, with those of lenient quantities scaled to the common limits."""
     rhats = []
     sizes = []
@@ -75,33 +80,44 @@ def _worst(diagnosis: Diagnosis) -> tuple[float, float]:
     return float(np.max(rhats)), float(np.min(sizes))
 
 
+def _shortfall(diagnosis: Diagnosis) -> float:
+    """Both R-hat - 1 and 1 / ESS fall as 1 / length."""
+    rhat, ess = worst(diagnosis)
+    ratio = np.max([(rhat - 1) / (MAX_RHAT - 1 - _RHAT_MARGIN), _ESS_MARGIN * MIN_ESS / ess])
+    return _UNKNOWN_SHORTFALL if np.isnan(ratio) else float(min(ratio, _LARGEST_SHORTFALL))
+
+
 def shortfall(traces: Mapping[Quantity, NDArray]) -> float:
-    """About how many times longer the chains must be, or 1. Both R-hat - 1 and 1 / ESS fall as 1 / length."""
-    scalars = {quantity: trace for quantity, trace in traces.items() if trace.ndim == 2}
-    for some in (scalars, traces):  # the many bands are slow to diagnose, so they wait for the scalars
-        rhat, ess = _worst(diagnose(some))
-        ratio = np.max([(rhat - 1) / (MAX_RHAT - 1 - _RHAT_MARGIN), _ESS_MARGIN * MIN_ESS / ess])
-        if np.isnan(ratio):
-            return _UNKNOWN_SHORTFALL
-        if ratio > 1:
-            return float(min(ratio, _LARGEST_SHORTFALL))
-    return 1.0
+    """About how many times longer the chains must be, or 1."""
+    return max(1.0, _shortfall(diagnose(traces)))
 
 
-def complaint(history: History, diagnosis: Diagnosis) -> str:
-    """What is wrong with a run and the remedy, or "" if nothing is."""
+def is_hopeless(traces: Mapping[Quantity, NDArray], most: int) -> bool:
+    """Whether the chains will not converge within `most` iterations."""
+    done = next(iter(traces.values())).shape[1]
+    if done < _LEAST_FOR_DESPAIR:
+        return False
+    half = done // 2
+    needed = done * shortfall(traces)
+    needed_before = half * shortfall({quantity: trace[:, :half] for quantity, trace in traces.items()})
+    return needed > max(_DESPAIR_MARGIN * most, needed_before)
+
+
+def has_converged(diagnosis: Diagnosis) -> bool:
+    """Whether every quantity is within the limits."""
+    rhat, ess = worst(diagnosis)
+    return rhat < MAX_RHAT and ess >= MIN_ESS
+
+
+def slowest(diagnosis: Diagnosis) -> Quantity:
+    """The quantity that is furthest from convergence."""
+    return max(diagnosis, key=lambda each: _shortfall({each: diagnosis[each]}))
+
+
+def struggle(history: History) -> str:
+    """How the sampler has failed to move, or "" if it has not."""
     divergent = history.divergent.mean()
     accepted = history.acceptance.mean(axis=1).min()
-    if divergent > _TOLERATED_DIVERGENCES or accepted < _LEAST_ACCEPTANCE:
-        return (
-            f"the sampler struggled ({divergent:.0%} of iterations diverged, and one chain accepted "
-            f"{accepted:.0%}): mask any pixels with extreme counts or, "
-            "with very few galaxies, fix the spectrum with cl."
-        )
-    rhat, ess = _worst(diagnosis)
-    if rhat < MAX_RHAT and ess >= MIN_ESS:
+    if divergent <= _TOLERATED_DIVERGENCES and accepted >= _LEAST_ACCEPTANCE:
         return ""
-    return (
-        f"the chains have not converged (worst R-hat {rhat:.2f}, least effective sample size {ess:.0f}; "
-        f"the limits are {MAX_RHAT} and {MIN_ESS}): leave samples unset, or raise samples or max_samples."
-    )
+    return f"{divergent:.0%} of iterations diverged, and one chain accepted {accepted:.0%}"

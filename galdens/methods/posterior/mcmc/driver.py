@@ -1,7 +1,7 @@
 """Runs the chains of any target with any sampler: their starts, warm-up, sampling and thinning."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError
 from galdens.methods.posterior.mcmc import chain
-from galdens.methods.posterior.mcmc.convergence import MIN_ESS, shortfall
+from galdens.methods.posterior.mcmc.chain import Chain
+from galdens.methods.posterior.mcmc.convergence import MIN_ESS, is_hopeless, shortfall
 from galdens.methods.posterior.mcmc.sampler import Plan, Sampler, Stream
 from galdens.methods.posterior.mcmc.state import Draw, Samples, State
 from galdens.methods.posterior.mcmc.target import Curvature, Target
@@ -31,11 +32,10 @@ _SHORTEST_STRETCH = 5
 _STRETCHES_PER_DOUBLING = 10
 _LARGE_MAP = 12 * 256**2  # pixels
 
-# Warm-up is short and rough, so its results are corrected from the first iterations after it.
-_RETUNE_AT = 5
-_CORRECT_STEP_AT = (5, 15)
-_EFFORT_IN_WARM_UP = 4  # see `Target.approximate`
+# The effort of `Target.approximate`: low for the mass that only warm-up uses, or that a review rebuilds.
+_EFFORT_IN_WARM_UP = 4
 _FINAL_EFFORT = 10
+_MOST_RESTARTS = 6  # of one sampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,52 +48,62 @@ class Schedule:
     max_samples: int
     draws: int
     max_steps: int
+    stop_early: bool
 
 
 class Driver:
     """Runs the chains in stretches, between which they share what they have learnt.
 
-    A `saved` state is taken up where it ended. The result does not depend on that, nor on the workers.
+    It begins with the first of the `samplers`, and starts afresh with the next if that one gives up.
+    A `saved` state is taken up where it ended. The result depends neither on that nor on the workers.
     """
 
     def __init__(
         self,
         target: Target,
-        sampler: Sampler,
+        samplers: Sequence[Sampler],
         schedule: Schedule,
         seed: int,
         pool: Pool,
         saved: State | None = None,
     ) -> None:
         self.target = target
-        self.sampler = sampler
+        self.samplers = {sampler.name: sampler for sampler in samplers}
         self.schedule = schedule
         self.seed = seed
         self.pool = pool
+        self.stopped_early = False
         self._limit = schedule.samples or schedule.max_samples
         if saved is None:
-            self.state = self._start()
+            self._start(samplers[0])
         elif saved.done > self._limit:
             raise InputError(f"the checkpoint has {saved.done} samples already: ask for at least as many.")
         else:
             self.state = saved
-            self._tune(saved.reference, saved.effort)
+            self._tune()
+
+    @property
+    def sampler(self) -> Sampler:
+        """The one at work."""
+        return self.samplers[self.state.sampler]
 
     def run(self, progress: Progress = None, save: Callable[[State], None] | None = None) -> None:
         """Warm up, and sample until the planned end or convergence. Each stretch ends with a `save`."""
-        warmup = self.schedule.warmup
         while True:
-            done = self.state.done
+            state = self.state
             planned = self._planned_iterations()
-            if progress is not None and done > -warmup:
-                progress(warmup + done, warmup + planned)
-            if done >= planned:
+            before = self.schedule.warmup + state.discarded
+            if progress is not None and before + state.done > 0:
+                progress(before + state.done, before + planned)
+            if state.done >= planned:
                 return
-            if done < 0:
+            if state.done < 0:
                 self._warm_up()
+            elif self._end_of_stretch() > self._limit:
+                self._sample(self._limit)  # with no review, which a longer run would not have had here
             else:
-                self._sample(min(self._end_of_stretch(), self._limit))
-                self._correct_tuning()
+                self._sample(self._end_of_stretch())
+                self._review()
             if save is not None:
                 save(self.state)
 
@@ -102,12 +112,15 @@ class Driver:
         if self.schedule.samples is not None:
             return self.schedule.samples
         done = self.state.done
+        traces = self.state.samples.traces
         first_check = max(_FIRST_CHECK, _ITERATIONS_PER_EFFECTIVE_SAMPLE * MIN_ESS / self.schedule.chains)
         if done < first_check:
-            needed = _USUAL_LENGTH * first_check
-        else:
-            needed = done * shortfall(self.state.samples.traces)
-        return max(done, min(self._limit, math.ceil(needed)))
+            return min(self._limit, math.ceil(_USUAL_LENGTH * first_check))
+        needed = math.ceil(done * shortfall(traces))
+        if self.schedule.stop_early and done < self._limit < needed and is_hopeless(traces, self._limit):
+            self.stopped_early = True
+            return done
+        return min(self._limit, needed)
 
     def _end_of_stretch(self) -> int:
         """The next multiple of the stretch's length, so that it does not matter where a run was resumed."""
@@ -117,32 +130,43 @@ class Driver:
                 length *= 2
         return (self.state.done // length + 1) * length
 
-    def _tune(self, reference: NDArray, effort: int) -> Curvature:
-        curvature = self.target.approximate(reference, effort)
-        self.tuning = self.sampler.tune(self.target, curvature)
+    def _tune(self) -> Curvature:
+        """Build the mass matrix from the state."""
+        curvature = self.target.approximate(self.state.reference, self.state.effort)
+        self.tuning = self.sampler.tune(self.target, curvature, self.state.inertia)
         return curvature
 
     def _retune(self, reference: NDArray, effort: int) -> None:
-        self.state.reference = reference
-        self.state.effort = effort
-        self.state.transforms += self._tune(reference, effort).transforms
+        state = self.state
+        state.reference = reference
+        state.effort = effort
+        state.transforms += self._tune().transforms
+        state.chains = [Chain(each.position) for each in state.chains]  # a momentum belongs to its mass
 
-    def _start(self) -> State:
+    def _no_samples(self) -> Samples:
+        return Samples(moments=np.zeros((2, self.target.fields, self.target.npix)))
+
+    def _start(self, sampler: Sampler, transforms: int = 0, discarded: int = 0) -> None:
+        """Begin a run with this sampler, after what another has spent."""
         target = self.target
-        chains = range(self.schedule.chains)
         will_retune = self.schedule.warmup > 1
-        effort = _EFFORT_IN_WARM_UP if will_retune else _FINAL_EFFORT
-        curvature = self._tune(target.guess, effort)
-        tasks = [(target, curvature, stream(self.seed, Stream.START, number)) for number in chains]
-        return State(
-            positions=np.stack(list(self.pool.map(chain.dispersed_start, tasks))),
+        self.state = State(
+            sampler=sampler.name,
+            chains=[],
             done=-self.schedule.warmup,
-            step=self.sampler.first_step(target),
+            step=sampler.first_step(target),
             reference=target.guess,
-            effort=effort,
-            transforms=curvature.transforms + len(chains) * curvature.transforms_to_start,
-            samples=Samples(moments=np.zeros((2, target.fields, target.npix))),
+            effort=_EFFORT_IN_WARM_UP if will_retune else _FINAL_EFFORT,
+            inertia=np.ones(len(target.guess)),
+            samples=self._no_samples(),
+            transforms=transforms,
+            discarded=discarded,
         )
+        curvature = self._tune()
+        numbers = range(self.schedule.chains)
+        tasks = [(target, curvature, stream(self.seed, Stream.START, number)) for number in numbers]
+        self.state.chains = [Chain(position) for position in self.pool.map(chain.dispersed_start, tasks)]
+        self.state.transforms += curvature.transforms + len(numbers) * curvature.transforms_to_start
 
     def _plan(self, end: int) -> Plan:
         return Plan(
@@ -152,21 +176,25 @@ class Driver:
             step=self.state.step,
             max_steps=self.schedule.max_steps,
             seed=self.seed,
+            restarts=self.state.restarts,
             iterations=range(self.state.done, end),
         )
+
+    @property
+    def _middle_of_warm_up(self) -> int:
+        return -(self.schedule.warmup // 2)
 
     def _warm_up(self) -> None:
         """Run half of warm-up. The mass is rebuilt after the first, and the second fits the step to it."""
         state = self.state
-        middle = -(self.schedule.warmup // 2)
-        plan = self._plan(middle if state.done < middle else 0)
-        tasks = [(plan, number, position) for number, position in enumerate(state.positions)]
+        plan = self._plan(self._middle_of_warm_up if state.done < self._middle_of_warm_up else 0)
+        tasks = [(plan, number, each) for number, each in enumerate(state.chains)]
         stretches = list(self.pool.map(chain.warm_up, tasks))
 
         state.done = plan.iterations.stop
-        state.positions = np.stack([each.position for each in stretches])
+        state.chains = [each.chain for each in stretches]
         state.transforms += sum(each.transforms for each in stretches)
-        state.step = float(np.exp(np.mean([np.log(each.step) for each in stretches])))
+        state.step = self.sampler.common_step(plan, np.array([each.steps for each in stretches]))
         if state.done < 0:
             self._retune(np.mean([each.parameters for each in stretches], axis=0), _EFFORT_IN_WARM_UP)
 
@@ -179,18 +207,17 @@ class Driver:
 
         plan = self._plan(end)
         tasks = [
-            (plan, number, position, keep_position, keep_spectra)
-            for number, position in enumerate(state.positions)
+            (plan, number, each, keep_position, keep_spectra) for number, each in enumerate(state.chains)
         ]
-        positions = []
+        chains = []
         records = []
         for stretch in self.pool.map(chain.sample, tasks):  # one at a time, since the moments are large
             samples.moments += stretch.moments
             state.transforms += stretch.transforms
-            positions.append(stretch.position)
+            chains.append(stretch.chain)
             records.append(stretch.iterations)
         samples.extend(state.done, records)
-        state.positions = np.stack(positions)
+        state.chains = chains
         state.done = end
 
     def _thin(self, kept: dict[Draw, NDArray], total: int, end: int) -> set[int]:
@@ -201,15 +228,34 @@ class Driver:
                 del kept[draw]
         return iterations
 
-    def _correct_tuning(self) -> None:
-        """Any mass and any step leave the posterior as it is, so the iterations so far stay valid."""
+    def _review(self) -> None:
+        """Do what the sampler asks for after a stretch. Without warm-up, the user wants no adaptation."""
         state = self.state
         if self.schedule.warmup == 0:
             return
-        if state.done in _CORRECT_STEP_AT:
-            state.step = self.sampler.corrected_step(state.samples.history)
-        if state.done == _RETUNE_AT:
+        review = self.sampler.review(self.target, state.samples.history, state.step, state.inertia)
+        if review.hopeless or (review.restart and state.restarts == _MOST_RESTARTS):
+            self._change_sampler()
+            return
+
+        state.step = review.step
+        state.inertia = review.inertia
+        if review.retune or review.restart:
             self._retune(state.samples.parameters.mean(axis=(0, 1)), _FINAL_EFFORT)
+        if review.restart:
+            state.restarts += 1
+            state.discarded += state.done - self._middle_of_warm_up
+            state.done = self._middle_of_warm_up
+            state.samples = self._no_samples()
+
+    def _change_sampler(self) -> None:
+        """Start afresh with the next sampler. The last one goes on as it is, and ends with a warning."""
+        state = self.state
+        names = list(self.samplers)
+        later = names[names.index(state.sampler) + 1 :]
+        if later:
+            discarded = state.discarded + self.schedule.warmup + state.done
+            self._start(self.samplers[later[0]], state.transforms, discarded)
 
     def mean_and_std(self) -> tuple[NDArray, NDArray]:
         """The posterior mean and standard deviation of δ, (fields, npix) each."""

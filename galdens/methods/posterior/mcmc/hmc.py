@@ -4,9 +4,20 @@ import math
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from galdens.methods.posterior.mcmc.mass import Mass
-from galdens.methods.posterior.mcmc.sampler import History, Plan, Stream, Transition, Tuning, full_mass
+from galdens.methods.posterior.mcmc.sampler import (
+    History,
+    Plan,
+    Review,
+    Stream,
+    Transition,
+    Tuning,
+    Walker,
+    full_mass,
+    mixing_time,
+)
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 
 # The integrator has five stages and is of fourth order, with the least error (Omelyan, Mryglod & Folk 2003).
@@ -33,10 +44,12 @@ _AFTER_DIVERGENCE = 0.7  # of the step
 _CORRECTION_LIMITS = (0.6, 1.5)  # of the step, when it is corrected from a few noisy iterations
 _LEAST_REJECTION = 1e-3  # stands in for none, in that correction
 
-# The duration of a trajectory is about a quarter of the slowest period, which is π / 2 times the slowness.
-_DURATION_FOR_LATENT = 0.65  # times their slowness: less than a quarter, since few modes are that slow
-_DURATION_FOR_PARAMETERS = 1.7  # times theirs
-_LONGEST_DURATION = 7.0  # a slower parameter is undetected power, which gains nothing by more
+# Warm-up is short and rough, so the first iterations after it correct the mass and the step. Any mass and any
+# step leave the posterior as it is, so those iterations stay valid.
+_RETUNE_AT = 5
+_CORRECT_STEP_AT = (5, 15)
+
+# The parameters' mass.
 _LIGHTEST = 0.7  # a parameter's mass over its stiffness: a frequency of 1.2, like the fastest modes'
 _PHASE = 1.8  # radians that a fast parameter may turn in a trajectory: half a period would only mirror it
 
@@ -52,18 +65,17 @@ _SHORT_STEP = 0.4
 class Hmc:
     """A `Sampler`: each iteration draws a momentum, follows a trajectory, and accepts or rejects its end."""
 
-    def tune(self, target: Target, curvature: Curvature) -> Tuning:
-        """A parameter has the mass of its conditional width, and must cross its marginal one.
+    name = "hmc"
+
+    def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
+        """A trajectory lasts for the mixing time, and fast parameters are made heavier to suit that.
 
         In the directions that make both matrices diagonal, let R = stiffness / information, and measure mass
         in units of the information. The latent unknowns in tow add R - 1 to the mass m, so the frequency is
-        1 / √(m + R - 1), or about 1 / √R.
+        1 / √(m + R - 1).
         """
+        duration = mixing_time(target, curvature)
         ratios, directions = scipy.linalg.eigh(curvature.stiffness, curvature.information)
-        slowest = ratios[-target.fields]  # n tracers do not wait for their n - 1 worst combinations
-        for_parameters = min(_DURATION_FOR_PARAMETERS * math.sqrt(slowest), _LONGEST_DURATION)
-        duration = max(_DURATION_FOR_LATENT * curvature.slowness, for_parameters)
-
         in_tow = np.maximum(ratios - 1, 0)
         masses = np.maximum(_LIGHTEST * ratios, (duration / _PHASE) ** 2 - in_tow)
         rows = curvature.information @ directions
@@ -77,7 +89,7 @@ class Hmc:
     def first_step(self, target: Target) -> float:
         return min(_LONGEST_FIRST_STEP, _FIRST_STEP_SCALE * target.size ** (-1 / (2 * _ORDER)))
 
-    def move(self, plan: Plan, chain: int, iteration: int, start: Point, step: float) -> Transition:
+    def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         # All chains take the same length, so that none waits for another.
         length = plan.rng(Stream.LENGTH, iteration).uniform(*_JITTER) * plan.tuning.duration
         length += _ALTERNATION if iteration % 2 == 0 else -_ALTERNATION
@@ -88,7 +100,7 @@ class Hmc:
             step = min(length / steps, _LONGEST_STRETCH * step)
             if rng.random() >= _USUAL_STEP_CHANCE:
                 step *= _SHORT_STEP
-        return transition(plan.target, start, plan.tuning.mass, step, steps, rng)
+        return transition(plan.target, start.point, plan.tuning.mass, step, steps, rng)
 
     def adapted_step(self, last: Transition, count: int) -> float:
         """Stochastic approximation of the step that meets the aim (Robbins & Monro 1951)."""
@@ -97,7 +109,20 @@ class Hmc:
         change = _ADAPTATION_GAIN * (last.acceptance - _ACCEPTANCE) / math.sqrt(1 + count / _ADAPTATION_DECAY)
         return min(last.step * math.exp(change), _LONGEST_STEP)
 
-    def corrected_step(self, history: History) -> float:
+    def common_step(self, plan: Plan, steps: NDArray) -> float:
+        """The geometric mean over the stretch's second half, when the adaptation has settled."""
+        return float(np.exp(np.log(steps[:, steps.shape[1] // 2 :]).mean()))
+
+    def discretisation_error(self, target: Target, history: History) -> float:
+        return 0.0
+
+    def review(self, target: Target, history: History, step: float, inertia: NDArray) -> Review:
+        done = history.step.shape[1]
+        if done in _CORRECT_STEP_AT:
+            step = self._corrected_step(history)
+        return Review(step, inertia, retune=done == _RETUNE_AT)
+
+    def _corrected_step(self, history: History) -> float:
         """Rejections grow as the fourth power of the step."""
         typical = np.mean(history.step**_ORDER) ** (1 / _ORDER)
         rejected = max(1 - history.acceptance.mean(), _LEAST_REJECTION)
@@ -124,12 +149,16 @@ def transition(
     acceptance = math.exp(min(0.0, -error))
     if rng.random() >= acceptance:
         end = start
-    return Transition(end, acceptance, error >= _DIVERGENT, step, gradients=len(_DRIFTS) * steps)
+    return Transition(
+        walker=Walker(end),
+        step=step,
+        gradients=len(_DRIFTS) * steps,
+        acceptance=acceptance,
+        divergent=error >= _DIVERGENT,
+    )
 
 
-def _integrate(
-    target: Target, point: Point, momentum: np.ndarray, mass: Mass, step: float, steps: int
-) -> Point:
+def _integrate(target: Target, point: Point, momentum: NDArray, mass: Mass, step: float, steps: int) -> Point:
     """The end of a trajectory. `momentum` is updated in place."""
     drifts = _DRIFTS * steps
     kicks = (*(_KICKS * steps)[:-1], _OUTER_KICK)

@@ -63,6 +63,10 @@ class Mass:
             momentum[self._shear.lead] += self._shear.matrix @ momentum[self._shear.follow]
         return momentum
 
+    def speeds_in_first_block(self) -> NDArray:
+        """The rms velocity √(M⁻¹)_ii in the first dense block, which must not follow the shear."""
+        return np.sqrt(np.diag(self._blocks[0].inverse))
+
     def kinetic_energy(self, momentum: NDArray) -> float:
         """pᵀ M⁻¹ p / 2, summed in double precision."""
         return float(np.einsum("k,k->", momentum, self.velocity(momentum), dtype=float)) / 2

@@ -3,16 +3,23 @@
 Time is measured so that the fastest modes have a frequency of about 1, and a period of about 2π.
 """
 
+import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from galdens.methods.posterior.mcmc.mass import DenseBlock, Mass
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 from galdens.runtime.seeds import stream
+
+# The mixing time is about a quarter of the slowest period, which is π / 2 times the slowness.
+_TIME_FOR_LATENT = 0.65  # times their slowness: less than a quarter, since few modes are that slow
+_TIME_FOR_PARAMETERS = 1.7  # times theirs
+_LONGEST_TIME = 7.0  # a slower parameter is undetected power, which gains nothing by more
 
 
 class Stream(IntEnum):
@@ -30,7 +37,7 @@ class Tuning(NamedTuple):
     """What a sampler makes of the target's curvature."""
 
     mass: Mass
-    duration: float  # of an iteration
+    duration: float  # the `mixing_time`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,21 +50,40 @@ class Plan:
     step: float
     max_steps: int  # in an iteration
     seed: int
+    restarts: int  # so far: each has new random numbers
     iterations: range  # those of warm-up are negative
+
+    @property
+    def is_early_warm_up(self) -> bool:
+        """Whether this stretch is the first half of warm-up."""
+        return self.iterations.stop < 0
 
     def rng(self, purpose: Stream, iteration: int, *chain: int) -> np.random.Generator:
         """Each iteration has its own random numbers, so that it does not matter where a stretch ends."""
-        return stream(self.seed, purpose, *chain, iteration < 0, abs(iteration))
+        task = [purpose, *chain, iteration < 0, abs(iteration)]
+        if self.restarts:
+            task.append(self.restarts)
+        return stream(self.seed, *task)
 
 
-class Transition(NamedTuple):
-    """The outcome of one iteration."""
+class Walker(NamedTuple):
+    """Where a chain is."""
 
     point: Point
-    acceptance: float  # its probability
-    divergent: bool
+    momentum: NDArray | None = None  # None unless the sampler carries it from one iteration to the next
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transition:
+    """The outcome of one iteration."""
+
+    walker: Walker
     step: float  # as it was used
     gradients: int  # what it cost
+    acceptance: float = 1.0  # its probability
+    divergent: bool = False
+    energy_error: float = 0.0  # what no accept step has corrected
+    runaway: int = -1  # the parameter that diverged first, if that is known
 
 
 def _nothing() -> NDArray:
@@ -71,28 +97,60 @@ class History:
     acceptance: NDArray = field(default_factory=_nothing)
     divergent: NDArray = field(default_factory=_nothing)
     step: NDArray = field(default_factory=_nothing)
+    energy_error: NDArray = field(default_factory=_nothing)
+    runaway: NDArray = field(default_factory=_nothing)
+
+
+class Review(NamedTuple):
+    """What a sampler wants after a stretch."""
+
+    step: float
+    inertia: NDArray  # see `Sampler.tune`
+    retune: bool = False  # to rebuild the mass, at the parameters' mean so far
+    restart: bool = False  # to do that, discard the samples, and repeat the second half of warm-up
+    hopeless: bool = False  # to make way for another sampler
 
 
 class Sampler(Protocol):
     """A way to move a chain. It keeps no state of its own."""
 
-    def tune(self, target: Target, curvature: Curvature) -> Tuning:
-        """The mass matrix and the duration of an iteration."""
+    name: str
+
+    def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
+        """The mass matrix and the mixing time. `inertia` is a factor on each parameter's mass, at first 1."""
 
     def first_step(self, target: Target) -> float:
         """The step with which warm-up begins."""
 
-    def move(self, plan: Plan, chain: int, iteration: int, start: Point, step: float) -> Transition:
+    def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         """One iteration of one chain."""
 
     def adapted_step(self, last: Transition, count: int) -> float:
         """The next step of warm-up, after the `count`-th iteration of a stretch."""
 
-    def corrected_step(self, history: History) -> float:
-        """A better step, from the first iterations of all chains after warm-up."""
+    def common_step(self, plan: Plan, steps: NDArray) -> float:
+        """One step for all chains, from those that each adapted in a stretch, (chains, iterations)."""
+
+    def review(self, target: Target, history: History, step: float, inertia: NDArray) -> Review:
+        """How to go on, given the iterations since warm-up."""
+
+    def discretisation_error(self, target: Target, history: History) -> float:
+        """A measure of the bias of those iterations. It is 0 for an exact sampler."""
+
+
+def mixing_time(target: Target, curvature: Curvature) -> float:
+    """The time that the slowest direction needs to cross the posterior.
+
+    A parameter has about the mass of its conditional width, and must cross its marginal one. So its
+    frequency is about 1 / √R, where R is an eigenvalue of the stiffness over the information.
+    """
+    ratios, _ = scipy.linalg.eigh(curvature.stiffness, curvature.information)
+    slowest = ratios[-target.fields]  # n tracers do not wait for their n - 1 worst combinations
+    for_parameters = min(_TIME_FOR_PARAMETERS * math.sqrt(slowest), _LONGEST_TIME)
+    return max(_TIME_FOR_LATENT * curvature.slowness, for_parameters)
 
 
 def full_mass(curvature: Curvature, of_parameters: NDArray) -> Mass:
-    """The mass matrix with this block for the parameters, and the curvature for the latent unknowns."""
+    """The mass matrix with this first block for the parameters, and the curvature for the latent unknowns."""
     block = DenseBlock(np.arange(len(of_parameters)), of_parameters)
     return Mass(curvature.diagonal, [block, *curvature.dense], curvature.shear)

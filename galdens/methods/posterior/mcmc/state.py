@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.chain import Iteration
+from galdens.methods.posterior.mcmc.chain import Chain, Iteration
 from galdens.methods.posterior.mcmc.sampler import History
 from galdens.methods.posterior.mcmc.target import Quantity
 
@@ -95,24 +95,40 @@ class Samples:
 class State:
     """A run between two stretches."""
 
-    positions: NDArray[np.float32]  # (chains, size)
+    sampler: str  # the name of the one at work
+    chains: list[Chain]
     done: int  # the iterations of each chain since warm-up; negative during it
     step: float
-    reference: NDArray  # the parameters at which the mass matrix is built
-    effort: int  # with which it is
-    transforms: int  # the cost so far
+    # What the mass matrix is built from: see `Target.approximate` and `Sampler.tune`.
+    reference: NDArray
+    effort: int
+    inertia: NDArray
     samples: Samples
+    # The cost so far.
+    transforms: int
+    restarts: int = 0  # of this sampler
+    discarded: int = 0  # iterations of each chain
 
     def to_arrays(self) -> Arrays:
         """The state as named arrays, for a checkpoint."""
-        own = {name: np.asarray(value) for name, value in vars(self).items() if name != "samples"}
-        return own | self.samples.to_arrays()
+        arrays = {name: np.asarray(getattr(self, name)) for name in self._plain_fields()}
+        arrays["chains"] = np.array(len(self.chains))
+        for number, chain in enumerate(self.chains):
+            arrays[f"position/{number}"] = chain.position
+            if chain.momentum is not None:
+                arrays[f"momentum/{number}"] = chain.momentum
+        return arrays | self.samples.to_arrays()
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
-        own = {each.name: arrays[each.name] for each in fields(cls) if each.name != "samples"}
-        plain: dict[str, Any] = {
-            name: values.item() if values.ndim == 0 else values for name, values in own.items()
-        }
-        return cls(**plain, samples=Samples.from_arrays(arrays))
+        plain: dict[str, Any] = {}
+        for name in cls._plain_fields():
+            plain[name] = arrays[name].item() if arrays[name].ndim == 0 else arrays[name]
+        numbers = range(int(arrays["chains"]))
+        chains = [Chain(arrays[f"position/{number}"], arrays.get(f"momentum/{number}")) for number in numbers]
+        return cls(**plain, chains=chains, samples=Samples.from_arrays(arrays))
+
+    @classmethod
+    def _plain_fields(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.name not in ("chains", "samples")]

@@ -32,7 +32,7 @@ def test_hmc_samples_a_known_distribution():
     point, draws, accepted = log_gammas(np.zeros(4), True), [], []
     for _ in range(6000):
         moved = transition(target, point, MASS, rng.uniform(2.6, 3.4), 1, rng)
-        point = moved.point
+        point = moved.walker.point
         draws.append(np.exp(point.position))
         accepted.append(moved.acceptance)
     assert 0.3 < np.mean(accepted) < 0.85
