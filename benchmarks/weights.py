@@ -1,9 +1,10 @@
 """Do weights and randoms pass for clustering? python -m benchmarks.weights
 
-Unclustered catalogues are read with scattered weights, with ten randoms a galaxy, and with both. The table
-has each method's mean power over 10 ≤ ℓ ≤ 2·nside, in units of the galaxies' shot noise, with the standard
-error of that mean over the seeds. The realised spectrum of a posterior cannot be negative, so compare its
-rows with the one that has neither.
+Unclustered catalogues are read with scattered weights, with ten randoms a galaxy, and with both. The first
+table has each estimate's mean power over 10 ≤ ℓ ≤ 2·nside, in units of the galaxies' shot noise, with the
+standard error of that mean over the seeds. The second has what the weights and the randoms add to the same
+galaxies without them. The target is 0, except for the posterior's `cl`: a realised spectrum cannot be
+negative, so it lies one or two posterior standard deviations above 0, whatever the noise.
 """
 
 import argparse
@@ -47,37 +48,45 @@ def unclustered_survey(case: str, seed: int, nside: int, mean_count: float = 10)
 def false_power(
     survey: galdens.Survey, seed: int, methods: list[str], mean_count: float = 10
 ) -> dict[str, float]:
-    """Each method's power over the shot noise. The posterior gives its bandpowers too."""
+    """The power of the bandpowers and of each method's `cl`, over the shot noise."""
     edges = [10, 2 * survey.nside + 1]
     shot_noise = 4 * np.pi / survey.counts.size / mean_count
-    found = {}
+    bands = galdens.measure_bands(survey, edges=edges, rng=seed, workers=1)
+    found = {"`bands`": bands.mean[0] / shot_noise, "its pull": bands.mean[0] / bands.std[0]}
     for name in methods:
-        options = {"posterior": {"edges": edges, "rng": seed}, "augment": {"rng": seed}}.get(name, {})
+        options = {} if name == "sparse" else {"rng": seed}
         result = METHODS[name](survey, workers=1, **options)
-        found[f"`cl` of {name}"] = band_powers(result.cl, edges)[0] / shot_noise
-        if result.bands is not None:
-            found["`bands`"] = result.bands.mean[0] / shot_noise
-            found["`bands`, pull"] = result.bands.mean[0] / result.bands.std[0]
+        power = band_powers(result.cl, edges)[0]
+        found[f"`cl` of {name}"] = power / shot_noise
+        if name == "posterior":
+            found["that over its error"] = power / band_powers(result.cl_draws, edges).std()
     return found
+
+
+def print_means(title: str, tables: dict[str, pd.DataFrame]) -> None:
+    """A row for each case, with the mean of each column over the seeds and its standard error."""
+    header(title, *next(iter(tables.values())).columns)
+    for case, table in tables.items():
+        row(case, *(f"{table[name].mean():.3f} ± {table[name].sem():.3f}" for name in table))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--nside", type=int, default=16)
     parser.add_argument("--mean-count", type=float, default=10)
-    parser.add_argument("--methods", nargs="+", default=list(METHODS))
+    parser.add_argument("--methods", nargs="*", default=list(METHODS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    tables = {}
     for case in CASES:
         rows = []
         for seed in range(arguments.seeds):
             survey = unclustered_survey(case, seed, arguments.nside, arguments.mean_count)
             rows.append(false_power(survey, seed, arguments.methods, arguments.mean_count))
-        table = pd.DataFrame(rows)
-        if case == CASES[0]:
-            header("catalogue has", *table.columns)
-        row(case, *(f"{table[name].mean():.3f} ± {table[name].sem():.3f}" for name in table))
+        tables[case] = pd.DataFrame(rows)
+    print_means("catalogue has", tables)
+    print_means("added by", {case: tables[case] - tables["neither"] for case in CASES[1:]})
 
 
 if __name__ == "__main__":

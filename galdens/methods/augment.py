@@ -138,16 +138,7 @@ def augment(
 
     # Only galaxies that the deepest pixel would have seen are imputed.
     depth = float(survey.completeness.max())
-    problem = Problem(
-        counts=survey.counts.astype(np.float32),
-        completeness=(survey.completeness / depth).astype(np.float32),
-        completeness_error=survey.completeness_error.astype(np.float32)
-        if survey.completeness_error.any()
-        else None,
-        solver=solver,
-        texture_iterations=texture_iterations,
-        spectrum_update=spectrum_update,
-    )
+    problem = Problem.of(survey, depth, solver, texture_iterations, spectrum_update)
     with pool:
         state = run.state or _first_state(problem, survey, depth, parameters)
         for done in range(len(state["residual"]), rounds):

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from galdens.methods.denoise import denoise
 from galdens.methods.texture import LARGEST_LOG_DENSITY, impute_counts, restore_power, synthesize_texture
+from galdens.spectra.noise import error_share, noise_estimate, steady_completeness
 from galdens.spectra.tools import multiplicity, variance
 from galdens.sphere.transforms import Sphere
+from galdens.survey import Survey
 
 # The texture is held to the estimate where the completeness is at least this share of its maximum.
 _HELD = 0.1
@@ -27,15 +29,66 @@ _LEAST_DELTA = np.float32(-1 + 1e-7)  # single precision would round the empties
 
 
 @dataclass(frozen=True)
+class WeightedCounts:
+    """The counts of a survey with weights or randoms, from which its spectrum is measured.
+
+    Such a completeness w is noisy, and is 1 only in its luckiest pixel. Imputing the share 1 - w would mix
+    the prior's power into every pixel. So a pixel stands for itself with the `share` s, which is 1 unless it
+    is clearly incomplete, and only the rest comes from the texture.
+    """
+
+    share: NDArray[np.float32]
+    counts: NDArray[np.float32]  # s y / w
+    noise: float  # their variance on a given sky, averaged over all pixels
+
+    @classmethod
+    def of(cls, survey: Survey, depth: float) -> "WeightedCounts":
+        """Those of a survey, whose completeness is taken relative to `depth`."""
+        share = steady_completeness(survey)
+        share = share / share.max()
+        scale = share * depth / np.where(survey.observed, survey.completeness, 1)
+        counts = scale * survey.counts
+        noise = noise_estimate(counts, scale * counts, error_share(survey.completeness_error**2))
+        return cls(share.astype(np.float32), counts.astype(np.float32), float(noise.mean()))
+
+    def spectrum(self, sphere: Sphere, rate: NDArray) -> NDArray[np.float64]:
+        """The C_ℓ of δ, if the rest of each pixel has this `rate` (npix,) of galaxies."""
+        complete = self.counts + (1 - self.share) * rate
+        mean = float(complete.mean(dtype=float))
+        return sphere.power(sphere.analysis(complete / mean - 1)) - sphere.area * self.noise / mean**2
+
+
+@dataclass(frozen=True)
 class Problem:
     """The data, and the settings that every imputation has in common."""
 
     counts: NDArray[np.float32]
     completeness: NDArray[np.float32]
-    completeness_error: NDArray[np.float32] | None
+    completeness_error: NDArray[np.float32] | None  # this and the next are None without weights or randoms
+    weighted: WeightedCounts | None
     solver: dict  # the keywords of `denoise`
     texture_iterations: int
     spectrum_update: str
+
+    @classmethod
+    def of(
+        cls, survey: Survey, depth: float, solver: dict, texture_iterations: int, spectrum_update: str
+    ) -> "Problem":
+        """That of a survey, whose completeness is taken relative to `depth`."""
+        error = None
+        weighted = None
+        if survey.completeness_error.any():
+            error = survey.completeness_error.astype(np.float32)
+            weighted = WeightedCounts.of(survey, depth)
+        return cls(
+            counts=survey.counts.astype(np.float32),
+            completeness=(survey.completeness / depth).astype(np.float32),
+            completeness_error=error,
+            weighted=weighted,
+            solver=solver,
+            texture_iterations=texture_iterations,
+            spectrum_update=spectrum_update,
+        )
 
     @property
     def sphere(self) -> Sphere:
@@ -65,7 +118,8 @@ def impute_and_denoise(
 ) -> Imputation:
     """One imputation's E-step and M-step."""
     sphere = problem.sphere
-    counts = _completed_counts(problem, current, harmonics, rng)
+    texture = _texture(problem, current, harmonics, rng)
+    counts = _completed_counts(problem, current, texture, rng)
     fit = denoise(
         counts, current.mean_count, current.log_cl, log_mean=current.log_mean, history=False, **problem.solver
     )
@@ -81,29 +135,29 @@ def impute_and_denoise(
         log_cl = bounded(_expected_power(sphere, current, fit.harmonics, counts, density))
     else:
         log_cl = current.log_cl
-    log_mean -= (
-        variance(log_cl) - variance(denoised_cl)
-    ) / 2  # so that the added power keeps the mean density
+    added_variance = variance(log_cl) - variance(denoised_cl)
+    log_mean -= added_variance / 2  # so that the added power keeps the mean density
     log_mean = min(max(log_mean, _LEAST_LOG_MEAN), 0)
 
     mean_count = float(counts.mean(dtype=float))
-    cl = sphere.power(sphere.analysis(counts / mean_count - 1)) - sphere.area / mean_count
+    if problem.weighted is None:
+        cl = sphere.power(sphere.analysis(counts / mean_count - 1)) - sphere.area / mean_count
+    else:
+        cl = problem.weighted.spectrum(sphere, _rate(current, texture))
     cl[0] = 0
     harmonics = fit.harmonics.copy()
     harmonics[0] += (current.log_mean - math.log(level)) * math.sqrt(4 * math.pi)
     return Imputation(harmonics, Parameters(log_cl, log_mean, mean_count), cl, float(fit.residual[-1]))
 
 
-def _completed_counts(
-    problem: Problem, current: Parameters, harmonics: NDArray, rng: np.random.Generator
-) -> NDArray:
-    """The E-step: counts of a complete survey, from a texture that agrees with the last map."""
+def _texture(problem: Problem, current: Parameters, harmonics: NDArray, rng: np.random.Generator) -> NDArray:
+    """The E-step's first half: a map z (npix,) with the spectrum Σ that agrees with the last estimate."""
     sphere = problem.sphere
     held = problem.completeness >= _HELD
     field = sphere.synthesis(harmonics)
     if problem.spectrum_update != "printed":
         field = restore_power(field, held, current.log_cl, lmax=sphere.lmax, rng=rng)
-    field = synthesize_texture(
+    return synthesize_texture(
         field,
         held,
         current.log_cl,
@@ -112,13 +166,25 @@ def _completed_counts(
         lmax=sphere.lmax,
         rng=rng,
     )
-    counts, completeness = problem.counts, problem.completeness
+
+
+def _rate(current: Parameters, texture: NDArray) -> NDArray:
+    """The galaxies m̄ exp(z) that a complete survey expects in each pixel."""
+    return current.mean_count * np.exp(np.minimum(texture, LARGEST_LOG_DENSITY))
+
+
+def _completed_counts(
+    problem: Problem, current: Parameters, texture: NDArray, rng: np.random.Generator
+) -> NDArray:
+    """The E-step's second half: the counts of a complete survey."""
+    counts = problem.counts
+    completeness = problem.completeness
     if problem.completeness_error is not None:
-        rate = current.mean_count * np.exp(np.minimum(field, LARGEST_LOG_DENSITY))
+        rate = _rate(current, texture)
         completeness = _draw_completeness(counts, completeness, problem.completeness_error, rate, rng)
         # Where that is above 1, the pixel has seen more galaxies than a complete one would.
         counts = rng.binomial(counts.astype(np.int64), 1 / np.maximum(completeness, 1)).astype(counts.dtype)
-    return impute_counts(counts, completeness, field, current.mean_count, rng=rng)
+    return impute_counts(counts, completeness, texture, current.mean_count, rng=rng)
 
 
 def _draw_completeness(

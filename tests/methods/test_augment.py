@@ -79,3 +79,24 @@ def test_real_2mpz_has_no_seam_and_its_clusters(real_file):
     coma, shapley, hercules = (194.95, 27.98), (201.99, -31.50), (241.31, 17.75)
     for cluster in (coma, shapley, hercules):
         assert result.mean[hp.ang2pix(64, *cluster, lonlat=True)] > np.quantile(result.mean, 0.99)
+
+
+@pytest.mark.filterwarnings("ignore:.*(exactly 0|repeat the position)")  # galaxies at the pixels' centres
+def test_the_noise_of_weights_and_randoms_is_not_taken_for_power():
+    """Each unclustered sky is compared with itself unweighted, which takes out most of the chance."""
+    nside, mean_count, edges = 16, 10, [10, 33]
+    npix = hp.nside2npix(nside)
+    rng = np.random.default_rng(0)
+    excess = []
+    for seed in range(8):
+        counts = rng.poisson(mean_count, npix)
+        pixels = np.repeat(np.arange(npix), counts)
+        ra, dec = hp.pix2ang(nside, pixels, lonlat=True)
+        galaxies = {"ra": ra, "dec": dec, "w": 1 + rng.poisson(0.4, pixels.size)}
+        randoms = rng.poisson(10 * mean_count, npix)
+        survey = galdens.read_survey(galaxies, nside=nside, weights="w", randoms=randoms)
+        result = galdens.augment(survey, rounds=2, imputations=2, rng=seed, workers=1)
+        unweighted = hp.anafast(counts / counts.mean() - 1, lmax=2 * nside, iter=0)
+        shot_noise = hp.nside2pixarea(nside) / counts.mean()
+        excess.append(band_powers(result.cl - (unweighted - shot_noise), edges)[0] / shot_noise)
+    assert abs(np.mean(excess)) < 0.03  # of the shot noise; the weights and the randoms add 0.3
