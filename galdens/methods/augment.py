@@ -33,9 +33,8 @@ __all__ = ["augment"]
 
 _RUNAWAY = 0.8 * MAX_VARIANCE  # a variance of z that only the bound is holding back
 _UNCONVERGED = 0.1  # the solver's relative residual, a hundred times its default tolerance
-_FIRST_ITERATIONS = (
-    20  # of the first solve: it is slow to settle in the mask, which the texture replaces anyway
-)
+# The first solve stops early. It is slow to settle in the mask, which the texture replaces anyway.
+_FIRST_ITERATIONS = 20
 _LEAST_POWER = 1e-20  # stands in for 0 in Σ, by which the solver divides
 
 
@@ -100,8 +99,8 @@ def augment(
     -------
     Reconstruction
         `draws` are the last round's denoised imputations, and `mean` is their mean. Denoising
-        smooths them, so `cl` is measured on the completed counts instead. `std` follows Rubin's
-        rules, which need two imputations.
+        smooths them, so `cl` is measured on the completed counts instead, less their shot noise and
+        that of any weights and randoms. `std` follows Rubin's rules, which need two imputations.
         `diagnostics` holds "log_cl", "log_mean" and "mean_count" at the start and after
         each round, and the solver's worst "residual" in each round.
 
@@ -144,7 +143,8 @@ def augment(
         for done in range(len(state["residual"]), rounds):
             current = _latest(state)
             tasks = [
-                (problem, current, a, stream(run.seed, done, i)) for i, a in enumerate(state["harmonics"])
+                (problem, current, harmonics, stream(run.seed, done, index))
+                for index, harmonics in enumerate(state["harmonics"])
             ]
             fits = []
             for fit in pool.map(impute_and_denoise, tasks):
@@ -155,14 +155,7 @@ def augment(
             run.save(state)
         mean, std, draws = _combine(state, survey.nside, pool)
 
-    if variance(state["log_cl"][-1]) > _RUNAWAY:
-        message = "the spectrum ran away: mask any pixels with extreme counts, or choose a lower nside."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    elif state["residual"][-1] > _UNCONVERGED:
-        message = (
-            "the solver is far from converged: raise solver_iterations, or leave step and relaxation unset."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    _warn_if_unconverged(state)
     history = {name: state[name] for name in ("log_cl", "log_mean", "residual")}
     return Reconstruction(
         mean=mean,
@@ -175,6 +168,18 @@ def augment(
         diagnostics=history | {"mean_count": state["mean_count"] / depth},
         **labels(survey),
     )
+
+
+def _warn_if_unconverged(state: State) -> None:
+    if variance(state["log_cl"][-1]) > _RUNAWAY:
+        message = "the spectrum ran away: mask any pixels with extreme counts, or choose a lower nside."
+    elif state["residual"][-1] > _UNCONVERGED:
+        message = (
+            "the solver is far from converged: raise solver_iterations, or leave step and relaxation unset."
+        )
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)  # past `augment` and its wrapper
 
 
 def _first_state(problem: Problem, survey: Survey, depth: float, given: dict) -> State:
@@ -191,7 +196,8 @@ def _first_state(problem: Problem, survey: Survey, depth: float, given: dict) ->
     first = denoise(
         problem.counts, mean_count, log_cl, log_mean=log_mean, completeness=problem.completeness, **solver
     )
-    first.harmonics[0] += log_mean * math.sqrt(4 * math.pi)
+    first.harmonics[0] += log_mean * math.sqrt(4 * math.pi)  # a constant c has a_00 = c √(4π)
+    # The relative variance of the density on the scales above lmax, which no imputation has.
     unresolved = measured.white * (1 - sphere.size / sphere.npix) / (1 + variance(measured.smooth))
     return {
         "harmonics": np.broadcast_to(first.harmonics, (given["imputations"], sphere.size)),

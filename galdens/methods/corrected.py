@@ -15,27 +15,33 @@ Method = TypeVar("Method", bound=Callable[..., Reconstruction])
 
 
 def corrected(method: Method) -> Method:
-    """Make a method test its survey for trends, and take the templates' fitted selection as completeness."""
+    """Make a method run the null tests, and take the templates' fitted selection as completeness."""
 
     @wraps(method)
     def run(survey: Survey, **options: Any) -> Reconstruction:
         check_survey(survey)
-        warn_of_trends(fit := fit_selection(survey), stacklevel=3)
+        fit = fit_selection(survey)
+        warn_of_trends(fit, stacklevel=3)
         if not survey.templates:
-            del fit
+            del fit  # its maps would otherwise stay in memory for the whole run
             return method(survey, **options)
+
         warn_if_collinear(fit)
         selection = selection_map(survey, fit.terms, fit.coefficients)
-        scale = float((weight := survey.completeness * selection).max())  # a completeness is at most 1
-        if (given := options.get("mean_count")) is not None:
-            options["mean_count"] = scale * check_number("mean_count", given, 0, strict=True)
-        result = method(replace(survey, completeness=weight / scale, templates={}), **options)
+        completeness = survey.completeness * selection
+        scale = float(completeness.max())  # a completeness is at most 1, so m̄ takes this factor
+        as_given = {}
+        if options.get("mean_count") is not None:
+            as_given["mean_count"] = check_number("mean_count", options["mean_count"], 0, strict=True)
+            options["mean_count"] = scale * as_given["mean_count"]
+
+        result = method(replace(survey, completeness=completeness / scale, templates={}), **options)
         return replace(
             result,
             mean_count=result.mean_count / scale,
             selection=selection,
             coefficients=named_coefficients(fit.terms, fit.coefficients[None]),
-            parameters=result.parameters | ({} if given is None else {"mean_count": float(given)}),
+            parameters=result.parameters | as_given,
         )
 
     return cast(Method, run)

@@ -16,6 +16,9 @@ from galdens.survey import nside_of
 
 __all__ = ["Denoised", "denoise"]
 
+_TINY = 1e-20  # stands in for 0 in a spectrum, by which the solver divides, and under a logarithm
+_START_COUNTS = 3  # added to both y and m̄ in the first guess of z, which is then finite in an empty pixel
+
 
 @dataclass(frozen=True)
 class Denoised:
@@ -136,31 +139,38 @@ def denoise(
     y = as_floats(counts)
     nside = nside_of(y, "counts")
     sphere = Sphere(nside, stable_lmax(nside, lmax))
-    weight = np.ones(1, y.dtype) if completeness is None else np.asarray(completeness, y.dtype)
-    if completeness is not None and (weight.shape != y.shape or not np.all((weight >= 0) & (weight <= 1))):
-        raise InputError(f"completeness does not fit: give {y.size} values between 0 and 1.")
+    weight = np.ones(1, y.dtype)
     if completeness is not None:
+        weight = np.asarray(completeness, y.dtype)
+        if weight.shape != y.shape or not np.all((weight >= 0) & (weight <= 1)):
+            raise InputError(f"completeness does not fit: give {y.size} values between 0 and 1.")
         y = np.where(weight > 0, y, 0)
     if not 0 <= y.min() <= y.max() < np.inf:
         raise InputError("counts has negative or non-finite values: give the galaxies in each pixel.")
     mean_count = check_number("mean_count", mean_count, 0, strict=True)
     log_mean = check_number("log_mean", log_mean, -30, 30)
     settings = check_settings(nside, prior_weight, sparsity_weight, dictionary, step, relaxation, tolerance)
-    gamma, step = settings["prior_weight"], settings["step"] or 1 / mean_count
+    gamma = settings["prior_weight"]
+    step = settings["step"] or 1 / mean_count
 
-    stiffness = gamma / np.maximum(check_spectrum("log_cl", log_cl, sphere.lmax), 1e-20)
+    stiffness = gamma / np.maximum(check_spectrum("log_cl", log_cl, sphere.lmax), _TINY)
     stiffness[0] = 0
     frame = DICTIONARIES[dictionary](sphere.lmax)
     priors = _Priors(frame, stiffness.astype(y.dtype)[sphere.ell], sparsity_weight, step, relaxation)
 
     # The iterates are z - μ. The Poisson prox of x is then log ω(x + offset) - log_scale.
-    rate = weight * (mean_count * math.exp(log_mean))
-    log_scale = np.log(np.maximum(step * rate, 1e-20))
+    full_rate = mean_count * math.exp(log_mean)
+    rate = weight * full_rate
+    log_scale = np.log(np.maximum(step * rate, _TINY))
     offset = step * (y - gamma) + log_scale
     # The start is log(y/m̄) at high counts and y/m̄ - 1 at low ones, as the fixed point nearly is.
-    anchor = np.log((y + 3) / (rate + 3)) * (1 + 3 / (mean_count * math.exp(log_mean)))
-    harmonics, field = np.zeros(sphere.size, y.dtype), np.zeros_like(y)
-    objective, residual = [], []
+    anchor = np.log((y + _START_COUNTS) / (rate + _START_COUNTS)) * (1 + _START_COUNTS / full_rate)
+    harmonics = np.zeros(sphere.size, y.dtype)
+    field = np.zeros_like(y)
+    objective = []
+    residual = []
+    # Douglas-Rachford: field = prox_priors(anchor), then anchor += θ (prox_data(2 field - anchor) - field).
+    # The arithmetic is in place, to spare the memory and the time of new maps.
     for iteration in range(check_integer("iterations", iterations, 1)):
         # Analysing the residual, and not the map, keeps the fixed point exact on HEALPix.
         harmonics = priors.prox(harmonics + sphere.analysis(anchor - field))
@@ -197,10 +207,14 @@ class _Priors:
     def __init__(
         self, frame: Harmonics | Needlets, stiffness: NDArray, sparsity: float, step: float, relaxation: float
     ) -> None:
-        self.frame, self.stiffness, self.sparsity = frame, stiffness, sparsity
-        self.step, self.relaxation = step, relaxation
+        self.frame = frame
+        self.stiffness = stiffness
+        self.sparsity = sparsity
+        self.step = step
+        self.relaxation = relaxation
         self.shrink = 1 + 2 * step * stiffness
-        self.sparse = self.anchor = np.zeros(frame.size, stiffness.dtype)
+        self.sparse = np.zeros(frame.size, stiffness.dtype)  # the thresholded coefficients α
+        self.anchor = np.zeros(frame.size, stiffness.dtype)
 
     def prox(self, target: NDArray) -> NDArray:
         threshold = self.step * self.sparsity

@@ -35,7 +35,8 @@ class Harmonics:
 def needlet_windows(lmax: int) -> NDArray[np.float64]:
     """Cosine windows b_j(ℓ) an octave apart, with Σ_j b_j² = 1: (scales, lmax + 1)."""
     scales = max(2, math.floor(math.log2(lmax)))
-    octave = np.maximum(np.log2(np.maximum(np.arange(lmax + 1), 0.5) / lmax) + scales - 1, 0)
+    ell = np.maximum(np.arange(lmax + 1), 0.5)  # 0 has no logarithm
+    octave = np.maximum(np.log2(ell / lmax) + scales - 1, 0)  # the first window takes all the lowest ℓ
     distance = np.abs(octave - np.arange(scales)[:, None])
     return np.where(distance < 1, np.cos(np.pi / 2 * distance), 0)
 
@@ -63,9 +64,8 @@ class _Scale:
 
     def synthesise(self, coefficients: NDArray) -> NDArray:
         grid = (coefficients.reshape(self.shape) * self.root_weights).astype(coefficients.dtype)
-        return self.window * pack(
-            ducc0.sht.adjoint_synthesis_2d(map=grid[None], **self._options())[0], self.lmax
-        )
+        alm = ducc0.sht.adjoint_synthesis_2d(map=grid[None], **self._options())[0]
+        return self.window * pack(alm, self.lmax)
 
 
 class Needlets:

@@ -12,34 +12,43 @@ __all__ = ["prox_exp", "prox_poisson", "prox_tight_frame", "soft_threshold"]
 
 Operator = Callable[[NDArray], NDArray]
 
+_LINEAR_BEYOND = 20  # the |t| from which log(1 + eᵗ) is t, or eᵗ, to nine digits
+
 
 def log_wright_omega(t: NDArray) -> NDArray:
     """log W(eᵗ), the u that solves eᵘ + u = t, to the precision of the array `t`.
 
-    Winitzki's approximation of W is good to 2%, and each Halley step triples its digits. This is
-    about twenty times faster than SciPy's `wrightomega`, which would cost more than the transforms.
+    Winitzki's approximation of W is good to 2%, and each Halley step triples its digits:
+
+        W ≈ s (1 - log(1 + s) / (2 + s)),    s = log(1 + eᵗ);
+        u ← u - n / (1 - n f'' / (2 f')),    n = f / f',    f = eᵘ + u - t.
+
+    This is about twenty times faster than SciPy's `wrightomega`, which would cost more than the transforms.
+    For that speed the arithmetic is in place, and the steps reuse the arrays of the start.
     """
-    clipped = np.clip(t, -20, 20)
-    soft = np.log1p(np.exp(clipped))
+    clipped = np.clip(t, -_LINEAR_BEYOND, _LINEAR_BEYOND)
     excess = t - clipped
-    soft += np.maximum(excess, 0)  # log(1 + eᵗ), without overflow
-    u = np.log1p(soft)
-    u /= -2 - soft
+    softplus = np.log1p(np.exp(clipped))
+    softplus += np.maximum(excess, 0)  # s, without overflow
+    u = np.log1p(softplus)
+    u /= -2 - softplus
     u += 1
-    u *= soft
+    u *= softplus
     np.log(u, out=u)
     u += np.minimum(excess, 0, out=excess)
-    for _ in range(1 if t.dtype == np.float32 else 3):
-        slope = np.exp(u, out=soft)
+
+    halley_steps = 1 if t.dtype == np.float32 else 3
+    for _ in range(halley_steps):
+        slope = np.exp(u, out=softplus)  # f'' for now
         newton = np.add(slope, u, out=excess)
-        newton -= t
-        bend = np.multiply(slope, -0.5, out=clipped)
-        slope += 1
+        newton -= t  # f
+        correction = np.multiply(slope, -0.5, out=clipped)
+        slope += 1  # f'
         newton /= slope
-        bend /= slope
-        bend *= newton
-        bend += 1
-        newton /= bend
+        correction /= slope
+        correction *= newton
+        correction += 1
+        newton /= correction
         u -= newton
     return u
 
@@ -64,7 +73,8 @@ def prox_exp(x: ArrayLike, scale: ArrayLike) -> NDArray:
     1000.0
     """
     shape = np.broadcast_shapes(np.shape(x), np.shape(scale))
-    x, scale = as_floats(x), as_floats(scale)
+    x = as_floats(x)
+    scale = as_floats(scale)
     if not np.all(np.isfinite(scale) & (scale >= 0)):
         raise InputError(
             "the step times the mean count is negative or not finite: give numbers of at least 0."

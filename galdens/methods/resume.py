@@ -73,9 +73,8 @@ class Resumable:
         differing = [name for name in fixed if saved.get(name) != self._run[name]]
         if not differing:
             return
-        if "method" not in differing and (
-            "version" in differing or any(name not in saved for name in differing)
-        ):
+        another_layout = "version" in differing or any(name not in saved for name in differing)
+        if another_layout and "method" not in differing:
             raise InputError(
                 "the checkpoint comes from another release of galdens, whose state this one cannot take up: "
                 "finish the run with that release, or name a new checkpoint file."

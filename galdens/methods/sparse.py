@@ -47,19 +47,19 @@ def inpaint_sparse(
     iterations : int
         The number N of iterations.
     threshold : "soft" or "hard"
-        Abrial et al. use a hard one. The soft one rings less in wide gaps.
+        Abrial et al. use a hard one. The soft one rings less in wide masked regions.
     noise_floor : float
         The floor, in units of a coefficient's noise. Abrial et al. end at 0, which carries the
-        noise into the gaps.
+        noise into the mask.
     limit_variance : bool
-        Whether to hold the gap's variance, octave by octave, to at most the observed sky's.
+        Whether to hold the variance in the mask, octave by octave, to at most the observed sky's.
     callback : callable
         Called with the iteration's number and x.
 
     Returns
     -------
     Reconstruction
-        With no errors and no draws. The map keeps its noise and lacks power in the gaps, so `cl` is
+        With no errors and no draws. The map keeps its noise and lacks power in the mask, so `cl` is
         not the map's own spectrum, but `galdens.spectra.measure_spectrum`'s. `diagnostics` holds
         the "threshold" of each iteration.
 
@@ -95,12 +95,13 @@ def inpaint_sparse(
         field = np.zeros(sphere.npix)
         for iteration, level in enumerate(levels):
             harmonics = sphere.analysis(data + unseen * field)
-            rest = harmonics[1:]
+            rest = harmonics[1:]  # a view, which spares the monopole
             if threshold == "soft":
                 rest -= np.clip(rest, -level, level)
             else:
                 rest[np.abs(rest) < level] = 0
-            if limit_variance and unseen.any() and (iterations - 1 - iteration) % _LIMIT_EVERY == 0:
+            remaining = iterations - 1 - iteration
+            if limit_variance and unseen.any() and remaining % _LIMIT_EVERY == 0:
                 field = _limited(sphere, harmonics, unseen)
             else:
                 field = sphere.synthesis(harmonics)
@@ -129,10 +130,13 @@ def _noise_of_coefficient(survey: Survey, sphere: Sphere) -> float:
 
 
 def _limited(sphere: Sphere, harmonics: NDArray, unseen: NDArray) -> NDArray:
-    """The map of `harmonics`, each octave scaled down until it varies no more in the gap than outside."""
+    """The map of `harmonics`, each octave scaled down until it varies no more in the mask than outside."""
     field = np.zeros(sphere.npix)
     for window in needlet_windows(sphere.lmax):
         band = sphere.synthesis(harmonics * window[sphere.ell] ** 2)
-        inside, outside = (np.average(band**2, weights=weight) for weight in (unseen, 1 - unseen))
-        field += band * (math.sqrt(outside / inside) if inside > outside else 1)
+        inside = np.average(band**2, weights=unseen)
+        outside = np.average(band**2, weights=1 - unseen)
+        if inside > outside:
+            band *= math.sqrt(outside / inside)
+        field += band
     return field

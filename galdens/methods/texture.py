@@ -70,7 +70,7 @@ def synthesize_texture(
     iterations : int
         N_tex. With 0, the start is returned.
     start : "conditional" or "white"
-        A Gaussian field of spectrum Σ, bent to meet the observed sky at its edge; or white noise,
+        A Gaussian field of spectrum Σ, conditioned to meet the observed sky at its edge; or white noise,
         from which the large scales grow only slowly.
     match_mean, match_spectrum, keep_observed : bool
         The three constraints, to turn off for teaching. The spectrum is matched in bands.
@@ -96,15 +96,16 @@ def synthesize_texture(
     (True, True)
     """
     sphere, known, held, spectrum = _check(log_density, observed, log_cl, lmax)
-    mean = (
-        float(known.sum(dtype=float) / held.sum()) if log_mean is None else check_number("log_mean", log_mean)
-    )
+    if log_mean is None:
+        mean = float(known.sum(dtype=float) / held.sum())
+    else:
+        mean = check_number("log_mean", log_mean)
     edges = band_edges(sphere.lmax)
     random = generator(rng)
-    gap = (~held).astype(known.dtype)
-    centred = known - (1 - gap) * mean
+    masked = (~held).astype(known.dtype)
+    centred = known - (1 - masked) * mean
 
-    # Where the observed sky has more than its share of Σ, the gaps do not pay for it.
+    # Where the observed sky has more than its share of Σ, the masked regions do not get less.
     wanted = band_powers(spectrum, edges)
     present = band_powers(sphere.power(sphere.analysis(centred)), edges)
     wanted += np.maximum(present - held.mean() * wanted, 0)
@@ -113,31 +114,38 @@ def synthesize_texture(
         noise = variance(spectrum) ** 0.5 * random.standard_normal(sphere.npix, dtype=known.dtype)
     else:
         noise = sphere.random_field(spectrum, random, known.dtype.type)
-        noise += _extend(sphere, centred - (1 - gap) * noise, gap, spectrum)
-    field = known + gap * (mean + noise)
+        noise += _extend(sphere, centred - (1 - masked) * noise, masked, spectrum)
+    field = known + masked * (mean + noise)
     for iteration in range(check_integer("iterations", iterations, 0) + 1):
         if iteration > 0:
             level = float(field.mean(dtype=float))
             field = field - level
             if match_spectrum:
-                harmonics = sphere.analysis(field)
-                gain = np.sqrt(wanted / np.maximum(band_powers(sphere.power(harmonics), edges), _TINY))
-                harmonics *= np.append(0, gain.repeat(np.diff(edges))).astype(field.dtype)[sphere.ell]
-                field = sphere.synthesis(harmonics)
+                field = _with_bandpowers(sphere, field, wanted, edges)
             field += mean if match_mean else level
             if keep_observed:
-                field *= gap
+                field *= masked
                 field += known
         if callback is not None:
             callback(iteration, field)
     return field
 
 
-def _extend(sphere: Sphere, values: NDArray, gap: NDArray, spectrum: NDArray) -> NDArray:
-    """About the mean in the gaps of a Gaussian field with these values outside: large scales first."""
+def _with_bandpowers(sphere: Sphere, field: NDArray, wanted: NDArray, edges: NDArray) -> NDArray:
+    """The map with each band of ℓ rescaled to the `wanted` power, and with no monopole."""
+    harmonics = sphere.analysis(field)
+    present = band_powers(sphere.power(harmonics), edges)
+    band_gain = np.sqrt(wanted / np.maximum(present, _TINY))
+    gain = np.append(0, band_gain.repeat(np.diff(edges)))
+    harmonics *= gain.astype(field.dtype)[sphere.ell]
+    return sphere.synthesis(harmonics)
+
+
+def _extend(sphere: Sphere, values: NDArray, masked: NDArray, spectrum: NDArray) -> NDArray:
+    """About the mean in the mask of a Gaussian field with these values outside: large scales first."""
     field = np.zeros_like(values)
     for ell in np.geomspace(sphere.lmax / _SCALE_RANGE, sphere.lmax, _SCALE_STEPS):
-        harmonics = sphere.analysis(values + gap * field)
+        harmonics = sphere.analysis(values + masked * field)
         level = spectrum[max(1, round(ell))] + _TINY
         harmonics *= (spectrum / (spectrum + level)).astype(values.dtype)[sphere.ell]
         field = sphere.synthesis(harmonics)
@@ -155,16 +163,15 @@ def restore_power(
     """Add to a denoised z, on the observed sky, a Gaussian field with the power that it lacks.
 
     Denoising shrinks z. Algorithm 2 matches the whole sky to Σ, so without this step it would push
-    all the missing power into the gaps. The mean density is kept.
+    all the missing power into the masked regions. The mean density is kept.
     """
     sphere, field, held, spectrum = _check(log_density, observed, log_cl, lmax)
     edges = band_edges(sphere.lmax)
     share = float(held.mean())
     centred = held * (field - float(field.mean(dtype=float)) / share)
     present = band_powers(sphere.power(sphere.analysis(centred)), edges) / share
-    lacking = spectrum * from_bands(
-        np.maximum(1 - present / (band_powers(spectrum, edges) + _TINY), _LEAST_LACKING), edges
-    )
+    lacking_share = 1 - present / (band_powers(spectrum, edges) + _TINY)
+    lacking = spectrum * from_bands(np.maximum(lacking_share, _LEAST_LACKING), edges)
     return field + sphere.random_field(lacking, rng, field.dtype.type) - variance(lacking) / 2
 
 
@@ -178,9 +185,8 @@ def impute_counts(
         )
     mean_count = check_number("mean_count", mean_count, 0, strict=True)
     missed = np.flatnonzero(completeness < 1)
-    rate = (
-        (1 - completeness[missed]) * mean_count * np.exp(np.minimum(log_density[missed], LARGEST_LOG_DENSITY))
-    )
+    density = np.exp(np.minimum(log_density[missed], LARGEST_LOG_DENSITY))
+    rate = (1 - completeness[missed]) * mean_count * density
     rate = np.minimum(rate, _LARGEST_RATE * (1 + float(np.max(counts))))
     complete = np.array(counts)
     complete[missed] += generator(rng).poisson(rate).astype(complete.dtype)

@@ -75,11 +75,11 @@ def wiener_filter(
     True
     """
     given = None if cl is None else check_spectrum("cl", cl)[: 4 * survey.nside + 1]
+    if white_variance is not None:
+        white_variance = check_number("white_variance", white_variance, 0)
     parameters = {
         "cl": None if given is None else given.tolist(),
-        "white_variance": None
-        if white_variance is None
-        else check_number("white_variance", white_variance, 0),
+        "white_variance": white_variance,
         "draws": check_integer("draws", draws, 0),
         "tolerance": check_number("tolerance", tolerance, 0, 1, strict=True),
         "max_iterations": check_integer("max_iterations", max_iterations, 1),
@@ -105,13 +105,14 @@ def wiener_filter(
 
         realisations = np.empty((draws, mean.size), np.float32)
         spread = np.zeros(mean.size)
-        for index in range(draws + 1):
+        for index in range(draws):
             if progress is not None:
-                progress(index + 1, draws + 1)
-            if index < draws:
-                error = solve.random_error(stream(seed, index))
-                realisations[index] = mean + error
-                spread += error**2 / draws
+                progress(index + 1, draws + 1)  # the mean was the first solve
+            error = solve.random_error(stream(seed, index))
+            realisations[index] = mean + error
+            spread += error**2 / draws
+        if progress is not None:
+            progress(draws + 1, draws + 1)
 
     return Reconstruction(
         mean=mean,
@@ -146,7 +147,9 @@ class _Filter:
         self.iterations: list[int] = []
 
     def __call__(self, data: NDArray) -> NDArray:
-        sphere, rms = self.sphere, self.rms
+        """Solve (1 + C^½ Yᵀ P Y C^½) x = C^½ Yᵀ P d, with P = 1/(v + N), and add the white term's share."""
+        sphere = self.sphere
+        rms = self.rms
         self.iterations.append(0)
 
         def normal(x: NDArray) -> NDArray:
@@ -172,7 +175,6 @@ class _Filter:
         """What the filter misses of a Gaussian sky drawn from the prior."""
         npix = self.sphere.npix
         sky = self.sphere.random_field(self.cl, rng) + np.sqrt(self.white) * rng.standard_normal(npix)
-        noise = rng.standard_normal(npix) / np.sqrt(
-            np.where(self.inverse_noise > 0, self.inverse_noise, np.inf)
-        )
+        inverse_noise = np.where(self.inverse_noise > 0, self.inverse_noise, np.inf)  # none in the mask
+        noise = rng.standard_normal(npix) / np.sqrt(inverse_noise)
         return sky - self(sky + noise)

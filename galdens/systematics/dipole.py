@@ -19,7 +19,7 @@ class Dipole:
     Attributes
     ----------
     draws : (m, 3) array
-        Posterior draws of D.
+        Posterior samples of D.
     frame : str or None
         That of D, and of all directions here, which are in degrees.
     """
@@ -29,7 +29,7 @@ class Dipole:
 
     @property
     def amplitude(self) -> float:
-        """The length of the posterior mean of D. That of a single draw is raised by its error."""
+        """The length of the posterior mean of D. That of a single sample is raised by its error."""
         return float(np.linalg.norm(self.draws.mean(axis=0)))
 
     @property
@@ -54,9 +54,8 @@ class Dipole:
 
     def radius(self, level: float = 0.68) -> float:
         """The radius of the circle about `direction` that holds this share of the posterior."""
-        return float(
-            np.quantile(self._distances(self.draws), check_number("level", level, 0, 1, strict=True))
-        )
+        level = check_number("level", level, 0, 1, strict=True)
+        return float(np.quantile(self._distances(self.draws), level))
 
     def level(self, longitude: ArrayLike, latitude: ArrayLike) -> NDArray[np.float64]:
         """The share of the posterior in the circle that just reaches each of these directions."""
@@ -64,7 +63,8 @@ class Dipole:
         return np.searchsorted(np.sort(self._distances(self.draws)), distances) / len(self.draws)
 
     def __repr__(self) -> str:
-        names, (longitude, latitude) = _NAMES.get(self.frame or "", "(longitude, latitude)"), self.direction
+        names = _NAMES.get(self.frame or "", "(longitude, latitude)")
+        longitude, latitude = self.direction
         return (
             f"dipole of {self.amplitude:.4f} ± {self.error:.4f} toward {names} = ({longitude:.0f}°, "
             f"{latitude:.0f}°), within {self.radius():.0f}° at 68% and {self.radius(0.95):.0f}° at 95%"

@@ -1,4 +1,4 @@
-"""A test of the counts for the usual contaminants, which allows for clustering."""
+"""Null tests of the counts against the usual imaging systematics, which allow for clustering."""
 
 import warnings
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from galdens.sphere.pixels import angles, coarse_pixels
 from galdens.survey import Survey, check_survey
 from galdens.systematics.regression import Fit, fit_selection, linear_terms, standardised
 
-_NSIDE = 32  # contamination is smooth, so finer maps are summed down to this
+_NSIDE = 32  # these systematics are smooth, so finer maps are summed down to this
 _LIMIT = 4.0  # standard errors
+_LEAST_PIXELS = 100  # fewer do not measure the spectrum that the errors need
+_LEAST_SPREAD = 1e-3  # of a standardised term that still varies between the coarse pixels
 
 
 @dataclass(frozen=True)
@@ -50,16 +52,19 @@ def usual_templates(nside: int, frame: str | None) -> dict[str, NDArray]:
     theta, longitude = np.degrees(angles(nside))
     if frame is None:
         return {"latitude": np.abs(90 - theta)}
-    galactic, ecliptic, declination = (
-        rotate_directions(longitude, 90 - theta, frame, each)[1]
-        for each in ("galactic", "ecliptic", "equatorial")
-    )
+
+    def latitude_in(target: str) -> NDArray:
+        return rotate_directions(longitude, 90 - theta, frame, target)[1]
+
     maps = {
-        "galactic_latitude": np.abs(galactic),
-        "ecliptic_latitude": np.abs(ecliptic),
-        "declination": declination,
+        "galactic_latitude": np.abs(latitude_in("galactic")),
+        "ecliptic_latitude": np.abs(latitude_in("ecliptic")),
+        "declination": latitude_in("equatorial"),
     }
-    return maps | ({} if (dust := dust_map(nside, frame)) is None else {"dust": dust})
+    dust = dust_map(nside, frame)
+    if dust is not None:
+        maps["dust"] = dust
+    return maps
 
 
 def trends(survey: Survey, *, dipole: bool = False) -> list[Trend]:
@@ -82,20 +87,25 @@ def trends(survey: Survey, *, dipole: bool = False) -> list[Trend]:
 
 def _test(own: Fit) -> list[Trend]:
     coarse, usual = _coarsened(own)
-    if np.count_nonzero(coarse.observed) < 100:
+    if np.count_nonzero(coarse.observed) < _LEAST_PIXELS:
         return []
-    fit, found = Fit(coarse, linear_terms(coarse)), []
+    fit = Fit(coarse, linear_terms(coarse))
+    found = []
     for name, values in usual.items():
-        if (term := standardised(coarse, name, values)) is not None:
+        term = standardised(coarse, name, values)
+        if term is not None:
             # A smooth trend passes for power and would hide itself, so the spectrum is taken without it.
-            found.append(Trend(name, fit.significance(term, Fit(coarse, [*fit.terms, term]).spectrum)))
+            spectrum = Fit(coarse, [*fit.terms, term]).spectrum
+            found.append(Trend(name, fit.significance(term, spectrum)))
     return sorted(found, key=lambda trend: -abs(trend.significance))
 
 
 def _coarsened(fit: Fit) -> tuple[Survey, dict[str, NDArray]]:
     """The survey in coarse pixels, with the fit as its completeness; and the usual templates in them."""
-    survey, weight = fit.survey, fit.expected
-    nside, fine = min(survey.nside, _NSIDE), min(survey.nside, 2 * _NSIDE)
+    survey = fit.survey
+    weight = fit.expected
+    nside = min(survey.nside, _NSIDE)
+    fine = min(survey.nside, 2 * _NSIDE)  # at which the usual templates are evaluated
     parent = coarse_pixels(survey.nside, nside)[survey.observed]
     area = np.bincount(parent, weight, 12 * nside**2)
 
@@ -105,7 +115,7 @@ def _coarsened(fit: Fit) -> tuple[Survey, dict[str, NDArray]]:
     place = coarse_pixels(survey.nside, fine)[survey.observed]
     usual = {name: mean(values[place]) for name, values in usual_templates(fine, survey.frame).items()}
     own = {str(j): mean(values) for j, values in enumerate(fit.maps[1:])}
-    own = {name: values for name, values in own.items() if np.nanstd(values) > 1e-3}
+    own = {name: values for name, values in own.items() if np.nanstd(values) > _LEAST_SPREAD}
     counts = np.bincount(parent, survey.counts[survey.observed], len(area))
     # Independent errors add in quadrature: e² = Σ(w e)² / (Σw)².
     error = np.sqrt(mean(weight * survey.completeness_error[survey.observed] ** 2) / area)
@@ -115,12 +125,14 @@ def _coarsened(fit: Fit) -> tuple[Survey, dict[str, NDArray]]:
 
 def warn_of_trends(fit: Fit, *, stacklevel: int = 2) -> list[Trend]:
     """Return the `trends` that a fit leaves, and warn of those that are found."""
-    survey, tested = fit.survey, _test(fit)
-    if found := [str(trend) for trend in tested if trend.found]:
-        whose = f" of {survey.name}" if survey.name else ""
+    tested = _test(fit)
+    found = [str(trend) for trend in tested if trend.found]
+    if found:
+        whose = f" of {fit.survey.name}" if fit.survey.name else ""
         warnings.warn(
-            f"the counts{whose} follow {', '.join(found)} more than clustering would, and that will pass "
-            "for large-scale structure: give it as a template (--template, templates=), or mask more.",
+            f"the counts{whose} follow {', '.join(found)} more than clustering would. Such imaging "
+            "systematics pass for large-scale structure: give their map as a template (--template, "
+            "templates=), or mask more of the sky.",
             DataWarning,
             stacklevel=stacklevel,
         )

@@ -1,4 +1,4 @@
-"""Contamination templates as terms of the log rate, and their regression on the counts."""
+"""Templates of imaging systematics as terms of the log rate, and their regression on the counts."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,8 +17,25 @@ from galdens.sphere.pixels import angles
 from galdens.sphere.transforms import Sphere
 from galdens.survey import Survey, without_spikes
 
-_HINGES = (0.5, 0.9, 0.15, 0.75, 0.98)  # the quantiles at which a response may bend; the first two test it
-_CURVED = 3.0  # standard errors, from which a curve joins the model
+# A response may be piecewise linear, with knots at these quantiles of the template. The first two test it.
+_KNOTS = (0.5, 0.9, 0.15, 0.75, 0.98)
+_TEST_KNOTS = _KNOTS[:2]
+_NON_LINEAR = 3.0  # standard errors, from which a non-linear term joins the model
+_BEYOND_DOUBT = 4  # standard errors, from which a template clearly acts
+_STRONGEST = 4  # the templates whose products are tried
+_ALWAYS_TRIED = 2  # the likeliest groups of non-linear terms, whatever their first significance
+
+_CONSTANT = 1e-7  # a template's range over its mean, at which single precision leaves only rounding
+_WIDEST_RANGE = 30  # of a standardised term, so that a spike cannot overflow the rate
+_DEGENERATE = 1e-9  # the relative eigenvalue under which a combination of terms is no new map
+_NOTHING_NEW = 1e-3  # a map adds nothing if the other terms leave this share of it
+_COLLINEAR = 1e5  # the factor by which the other terms inflate the variance of a repeated template's slope
+_CHUNK = 2**15  # pixels that are copied to double precision at a time
+
+_PRIOR_PRECISION = 4  # of each standardised coefficient: it only keeps degenerate terms finite
+_MOST_STEPS = 30  # of Fisher scoring, which usually needs five
+_SETTLED = 1e-3  # the largest change of the log rate at which it stops
+_LEAST_KEPT = 0.2  # of a band's power: more is not restored, since it would be mostly noise
 
 
 class Term(NamedTuple):
@@ -36,18 +53,24 @@ def standardised(survey: Survey, name: str, values: NDArray, kind: str = "slope"
     A spiky one is scaled down further. In the mask it keeps to its observed range, and is 0 if undefined.
     """
     seen = values[survey.observed]
-    mean, low, high = np.average(seen, weights=survey.completeness[survey.observed]), seen.min(), seen.max()
-    if high - low <= 1e-7 * abs(mean):
+    mean = np.average(seen, weights=survey.completeness[survey.observed])
+    low = seen.min()
+    high = seen.max()
+    span = high - low
+    if span <= _CONSTANT * abs(mean):
         return None
-    unit = float(max((high - low) * np.std((seen - mean) / (high - low)), (high - low) / 30))
-    return Term(name, kind, np.nan_to_num((values.clip(low, high) - mean) / unit).astype(np.float32), unit)
+    spread = span * np.std((seen - mean) / span)  # in units of the span, so that no square overflows
+    unit = float(max(spread, span / _WIDEST_RANGE))
+    scaled = np.nan_to_num((values.clip(low, high) - mean) / unit)
+    return Term(name, kind, scaled.astype(np.float32), unit)
 
 
 def linear_terms(survey: Survey, *, dipole: bool = False) -> list[Term]:
     """The mean count, each template's slope and, if wanted, the dipole's three components."""
     terms = [Term("", "level", np.broadcast_to(np.float32(1), survey.counts.shape))]
     for name, values in survey.templates.items():
-        if (term := standardised(survey, name, values)) is None:
+        term = standardised(survey, name, values)
+        if term is None:
             raise InputError(
                 f"the template {name!r} is constant on the observed sky, so it has no effect: drop it."
             )
@@ -62,21 +85,25 @@ def linear_terms(survey: Survey, *, dipole: bool = False) -> list[Term]:
 
 def gram(maps: NDArray, weight: NDArray) -> NDArray[np.float64]:
     """Σ weight · t_i t_j over the pixels, in double precision."""
-    parts = [slice(start, start + 2**15) for start in range(0, len(weight), 2**15)]
-    return np.sum(
-        [(maps[:, p] * weight[p].astype(float)) @ maps[:, p].T.astype(float) for p in parts], axis=0
-    )
+    products = []
+    for start in range(0, len(weight), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        products.append((maps[:, part] * weight[part].astype(float)) @ maps[:, part].T.astype(float))
+    return np.sum(products, axis=0)
 
 
 def orthonormal(maps: NDArray, weight: NDArray) -> NDArray:
     """Rows that span what `maps` span, and are orthonormal under this weight."""
     values, vectors = np.linalg.eigh(gram(maps, weight))
-    kept = values > 1e-9 * values.max()
+    kept = values > _DEGENERATE * values.max()
     return ((vectors[:, kept] / np.sqrt(values[kept])).T @ maps).astype(np.float32)
 
 
 class Fit:
     """The regression of the counts on some terms, with no regard to the clustering's correlations.
+
+    The counts y have the mean μ = w m̄ exp(Σ β t) and the variance μ + v μ², where v is their overdispersion.
+    Fisher scoring solves Σ t W (y/μ - 1) = 0 for β, with the weight W = μ / (1 + v μ).
 
     Attributes
     ----------
@@ -87,20 +114,25 @@ class Fit:
     """
 
     def __init__(self, survey: Survey, terms: Sequence[Term], lmax: int | None = None) -> None:
-        self.survey, self.terms, self.sphere = survey, list(terms), Sphere(survey.nside, lmax)
+        self.survey = survey
+        self.terms = list(terms)
+        self.sphere = Sphere(survey.nside, lmax)
         self.maps = np.array([term.values[survey.observed] for term in terms])
         self.counts = without_spikes(survey).counts[survey.observed]
-        rate = self.expected = survey.completeness[survey.observed] * survey.mean_count
-        scatter = max(np.sum((self.counts - rate) ** 2 - rate) / np.sum(rate**2), 0)
-        self.coefficients, ridge = np.zeros(len(terms)), 4 * np.eye(len(terms))
-        for _ in range(30):
-            self.weight = self.expected / (1 + scatter * self.expected)
-            pull = self.maps @ (self.weight * (self.counts / self.expected - 1)) - ridge @ self.coefficients
-            step = np.linalg.solve(gram(self.maps, self.weight) + ridge, pull)
+        self.coefficients = np.zeros(len(terms))
+
+        uniform = survey.completeness[survey.observed] * survey.mean_count
+        overdispersion = max(np.sum((self.counts - uniform) ** 2 - uniform) / np.sum(uniform**2), 0)
+        prior = _PRIOR_PRECISION * np.eye(len(terms))
+        self.expected = uniform
+        for _ in range(_MOST_STEPS):
+            self.weight = self.expected / (1 + overdispersion * self.expected)
+            score = self.maps @ (self.weight * (self.counts / self.expected - 1)) - prior @ self.coefficients
+            step = np.linalg.solve(gram(self.maps, self.weight) + prior, score)
             change = np.abs(step @ self.maps).max()
-            self.coefficients += step / max(1, change)
-            self.expected = rate * np.exp(self.coefficients @ self.maps)
-            if change < 1e-3:
+            self.coefficients += step / max(1, change)  # no pixel's log rate moves by more than 1
+            self.expected = uniform * np.exp(self.coefficients @ self.maps)
+            if change < _SETTLED:
                 break
 
     def on_sky(self, values: NDArray) -> NDArray:
@@ -116,100 +148,127 @@ class Fit:
 
     @cached_property
     def spectrum(self) -> MeasuredSpectrum:
-        """The spectrum of what the fit leaves. Its smooth curve has the eaten power roughly restored."""
-        sphere, edges = self.sphere, band_edges(self.sphere.lmax)
+        """The spectrum of what the fit leaves. Its smooth curve has the removed power roughly restored."""
+        sphere = self.sphere
+        edges = band_edges(sphere.lmax)
         rest = Survey(
             self.on_sky(self.counts),
             self.on_sky(self.expected / self.expected.max()),
             completeness_error=self.survey.completeness_error,
         )
         measured = measure_spectrum(rest, sphere.lmax)
-        eaten = sum(sphere.power(sphere.adjoint(self.on_sky(row * self.weight))) for row in self.basis)
-        kept = np.maximum(1 - band_powers(eaten, edges) * 4 * np.pi / self.weight.sum(), 0.2)
+        removed = sum(sphere.power(sphere.adjoint(self.on_sky(row * self.weight))) for row in self.basis)
+        kept = np.maximum(1 - band_powers(removed, edges) * 4 * np.pi / self.weight.sum(), _LEAST_KEPT)
         return MeasuredSpectrum(measured.cl, measured.smooth / from_bands(kept, edges), measured.white)
 
     def significance(self, term: Term, spectrum: MeasuredSpectrum) -> float:
         """By how many standard errors what the fit leaves follows a term, on a sky of this spectrum.
 
-        The statistic is linear in the counts, plays down the scales that cluster most, and is blind to the
-        fitted terms. Its variance is that of the clustering and the shot noise together.
+        The statistic is p · (y/μ - 1). The probe p is the weighted term, less the scales that cluster most,
+        and is blind to the fitted terms. The statistic's variance is that of the clustering and the noise:
+
+            Σ_ℓm C_ℓ |p_ℓm|² + Σ_pixels p² N.
         """
-        sphere, seen, cl = self.sphere, self.survey.observed, spectrum.correlated(self.sphere.area)
+        sphere = self.sphere
+        seen = self.survey.observed
+        cl = spectrum.correlated(sphere.area)
         noise = 1 / self.expected + spectrum.white + self.survey.completeness_error[seen] ** 2
 
-        def blind(probe: NDArray) -> NDArray:
-            return probe - self.weight * (self.basis @ probe.astype(np.float32) @ self.basis)
-
-        probe = blind(whole := self.weight * term.values[seen])
-        if np.abs(probe).max() < 1e-3 * np.abs(whole).max():
+        weighted = self.weight * term.values[seen]
+        probe = self._deprojected(weighted)
+        if np.abs(probe).max() < _NOTHING_NEW * np.abs(weighted).max():
             return 0.0
-        signal = cl * np.mean(1 / noise) / sphere.area
-        gain = (signal / (1 + signal)).astype(np.float32)[sphere.ell]
-        probe -= sphere.synthesis(gain * sphere.analysis(self.on_sky(probe)))[seen]
-        probe = blind(probe * self.weight / self.weight.max())
+        signal_to_noise = cl * np.mean(1 / noise) / sphere.area
+        wiener_gain = (signal_to_noise / (1 + signal_to_noise)).astype(np.float32)[sphere.ell]
+        probe -= sphere.synthesis(wiener_gain * sphere.analysis(self.on_sky(probe)))[seen]
+        probe = self._deprojected(probe * self.weight / self.weight.max())
+
         clustering = multiplicity(sphere.lmax) * cl @ sphere.power(sphere.adjoint(self.on_sky(probe)))
         return float(probe @ (self.counts / self.expected - 1) / np.sqrt(clustering + probe**2 @ noise))
 
+    def _deprojected(self, probe: NDArray) -> NDArray:
+        """The probe (observed pixels,), made blind to the fitted terms."""
+        return probe - self.weight * (self.basis @ probe.astype(np.float32) @ self.basis)
 
-def _curve(survey: Survey, values: NDArray, *parents: Term) -> list[Term]:
-    """A term for what `values` add to their parents' slopes, so that those stay the mean slopes."""
+
+def _beyond_slopes(survey: Survey, values: NDArray, sources: Sequence[Term]) -> list[Term]:
+    """A term for what `values` add to the slopes of their sources, so that those stay the mean slopes."""
     seen = survey.observed
-    maps, weight = (
-        np.array([np.ones_like(values), *(each.values for each in parents), values]),
-        survey.completeness,
-    )
-    products = gram(maps[:, seen], weight[seen])
-    rest = values - np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0] @ maps[:-1]
-    if rest[seen].std() <= 1e-3 * values[seen].std():
+    maps = np.array([np.ones_like(values), *(each.values for each in sources), values])
+    products = gram(maps[:, seen], survey.completeness[seen])
+    slopes = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0]
+    rest = values - slopes @ maps[:-1]
+    if rest[seen].std() <= _NOTHING_NEW * values[seen].std():
         return []
-    term = standardised(survey, " × ".join(each.name for each in parents), rest, "curve")
+    term = standardised(survey, " × ".join(each.name for each in sources), rest, "curve")
     return [] if term is None else [term]
 
 
-def _hinges(survey: Survey, term: Term, levels: Sequence[float]) -> list[Term]:
-    knots = np.unique(np.quantile(term.values[survey.observed], levels).astype(np.float32))
-    return [each for knot in knots for each in _curve(survey, np.maximum(term.values, knot), term)]
+def _non_linear_terms(survey: Survey, group: Sequence[Term], quantiles: Sequence[float]) -> list[Term]:
+    """The product of two templates, or the pieces of the response to one, with knots at its `quantiles`."""
+    if len(group) == 2:
+        return _beyond_slopes(survey, group[0].values * group[1].values, group)
+    values = group[0].values
+    terms = []
+    for knot in np.unique(np.quantile(values[survey.observed], quantiles).astype(np.float32)):
+        terms += _beyond_slopes(survey, np.maximum(values, knot), group)
+    return terms
 
 
-def _acts(fit: Fit, term: Term) -> bool:
+def _clearly_acts(fit: Fit, term: Term) -> bool:
     """Whether the counts follow one of the fitted terms beyond doubt."""
     without = Fit(fit.survey, [each for each in fit.terms if each is not term], fit.sphere.lmax)
-    return abs(without.significance(term, fit.spectrum)) > 4
+    return abs(without.significance(term, fit.spectrum)) > _BEYOND_DOUBT
+
+
+def _strength(fit: Fit, terms: Sequence[Term], spectrum: MeasuredSpectrum) -> float:
+    """The highest significance of these terms in what the fit leaves."""
+    return max((abs(fit.significance(term, spectrum)) for term in terms), default=0)
 
 
 def fit_selection(
     survey: Survey, *, dipole: bool = False, lmax: int | None = None, generous: bool = False
 ) -> Fit:
-    """Regress on the templates, with the curves and the products of two that the counts call for.
+    """Regress on the templates, with the piecewise-linear responses and products that the counts call for.
 
-    A `generous` fit adds those of the templates that clearly act, called for or not. They would eat power
+    A `generous` fit adds those of the templates that clearly act, called for or not. They would remove power
     if subtracted, and cost only variance if marginalised.
     """
     fit = Fit(survey, linear_terms(survey, dipole=dipole), lmax)
-    slopes = [each for each in zip(fit.terms, fit.coefficients, strict=True) if each[0].kind == "slope"]
-    ranked = [term for term, _ in sorted(slopes, key=lambda each: -abs(each[1]))]
+    by_size = np.argsort(-np.abs(fit.coefficients), kind="stable")
+    slopes = [fit.terms[index] for index in by_size if fit.terms[index].kind == "slope"]
+    groups: list[tuple[Term, ...]] = [(term,) for term in slopes]
+    groups += combinations(slopes[:_STRONGEST], 2)
 
-    def terms_of(group: tuple[Term, ...], levels: Sequence[float] = _HINGES) -> list[Term]:
-        if len(group) == 1:
-            return _hinges(survey, group[0], levels)
-        return _curve(survey, group[0].values * group[1].values, *group)
+    acting = set()
+    if generous:
+        acting = {term.name for term in slopes[:_STRONGEST] if _clearly_acts(fit, term)}
+    added = []
+    doubtful = []
+    for group in groups:
+        if any(term.name in acting for term in group):
+            added += _non_linear_terms(survey, group, _KNOTS)
+        else:
+            doubtful.append(group)
+    if added:
+        fit = Fit(survey, fit.terms + added, lmax)
+    return _with_significant(fit, doubtful)
 
-    def strength(terms: list[Term], spectrum: MeasuredSpectrum) -> float:
-        return max((abs(fit.significance(term, spectrum)) for term in terms), default=0)
 
-    groups: list[tuple[Term, ...]] = [*combinations(ranked, 1), *combinations(ranked[:4], 2)]
-    if acting := {term.name for term in ranked[:4] if generous and _acts(fit, term)}:
-        sure = [
-            term for group in groups if acting & {each.name for each in group} for term in terms_of(group)
-        ]
-        groups = [group for group in groups if acting.isdisjoint(each.name for each in group)]
-        fit = Fit(survey, fit.terms + sure, lmax)
-    scores = [strength(terms_of(group, _HINGES[:2]), fit.spectrum) for group in groups]
-    # A smooth response passes for power and hides itself: the likeliest are tried without their power.
+def _with_significant(fit: Fit, groups: Sequence[Sequence[Term]]) -> Fit:
+    """The fit with the non-linear terms of those groups of templates that the counts call for."""
+    survey = fit.survey
+    scores = [_strength(fit, _non_linear_terms(survey, group, _TEST_KNOTS), fit.spectrum) for group in groups]
     for rank, index in enumerate(np.argsort(scores)[::-1]):
-        if (rank < 2 or scores[index] > _CURVED) and (terms := terms_of(groups[index])):
-            trial = Fit(survey, fit.terms + terms, lmax)
-            fit = trial if strength(terms, trial.spectrum) > _CURVED else fit
+        if rank >= _ALWAYS_TRIED and scores[index] <= _NON_LINEAR:
+            break
+        terms = _non_linear_terms(survey, groups[index], _KNOTS)
+        if not terms:
+            continue
+        # A smooth response passes for power and hides itself, so it is judged by the spectrum without it.
+        trial = Fit(survey, fit.terms + terms, fit.sphere.lmax)
+        if _strength(fit, terms, trial.spectrum) > _NON_LINEAR:
+            fit = trial
     return fit
 
 
@@ -218,11 +277,15 @@ def warn_if_collinear(fit: Fit) -> None:
     terms = [term for term in fit.terms if term.kind != "curve"]
     products = gram(fit.maps[: len(terms)], fit.weight)
     norm = np.sqrt(np.diag(products))
-    inflation = np.diag(np.linalg.inv(products / np.outer(norm, norm) + 1e-9 * np.eye(len(norm))))
-    names = [repr(t.name) for t, each in zip(terms, inflation, strict=True) if each > 1e5 and t.name]
+    correlation = products / np.outer(norm, norm)
+    inflation = np.diag(np.linalg.inv(correlation + _DEGENERATE * np.eye(len(norm))))
+    names = []
+    for term, factor in zip(terms, inflation, strict=True):
+        if factor > _COLLINEAR and term.kind != "level" and repr(term.name) not in names:
+            names.append(repr(term.name))
     if names:
         warnings.warn(
-            f"the templates {', '.join(dict.fromkeys(names))} repeat each other on the observed sky. The "
+            f"the templates {', '.join(names)} repeat each other on the observed sky. The "
             "map and its spectrum are right, but their separate coefficients mean nothing: drop one.",
             DataWarning,
             stacklevel=4,
@@ -241,6 +304,8 @@ def selection_map(survey: Survey, terms: Sequence[Term], coefficients: NDArray) 
 
 def named_coefficients(terms: Sequence[Term], draws: NDArray) -> dict[str, NDArray]:
     """Each template's slope (m,) in its own units, and the dipole (m, 3), from draws (m, terms)."""
-    named = {t.name: draws[:, j] / t.unit for j, t in enumerate(terms) if t.kind == "slope"}
+    named = {term.name: draws[:, j] / term.unit for j, term in enumerate(terms) if term.kind == "slope"}
     axes = [j for j, term in enumerate(terms) if term.kind == "dipole"]
-    return named | ({"dipole": draws[:, axes]} if axes else {})
+    if axes:
+        named["dipole"] = draws[:, axes]
+    return named

@@ -13,6 +13,12 @@ from galdens.systematics.completeness_noise import NEIGHBOURS, variance_from_ran
 
 _TOLERATED_LOSS = 0.01  # the share of the galaxies that may lie where no random does, as on a ragged edge
 
+# Two sets of randoms are uneven from this ratio of their densities, if it is this many standard errors above
+# 1. A set is judged only if it stands for this many galaxies.
+_UNEVEN_RATIO = 1.15
+_UNEVEN_ERRORS = 4
+_LEAST_GALAXIES = 25
+
 
 class Binned(NamedTuple):
     """A survey's RING maps (npix,), before they are checked."""
@@ -73,11 +79,14 @@ def _mean_weight(counts: NDArray, weighted: NDArray, observed: NDArray) -> NDArr
     """That of each pixel's galaxies or, where it has none, of those in the nearest pixels that do."""
     from scipy.spatial import KDTree
 
-    filled, empty = np.flatnonzero(counts), np.flatnonzero(observed & (counts == 0))
-    mean, centres = np.where(counts > 0, weighted / np.maximum(counts, 1), 1), grid(nside_of(counts)).pix2vec
+    mean = np.where(counts > 0, weighted / np.maximum(counts, 1), 1)
+    filled = np.flatnonzero(counts)
+    empty = np.flatnonzero(observed & (counts == 0))
     if empty.size:
+        centres = grid(nside_of(counts)).pix2vec
         tree = KDTree(centres(filled), compact_nodes=False)
-        nearest = filled[tree.query(centres(empty), range(1, min(NEIGHBOURS, filled.size) + 1))[1]]
+        _, found = tree.query(centres(empty), range(1, min(NEIGHBOURS, filled.size) + 1))
+        nearest = filled[found]
         mean[empty] = weighted[nearest].sum(axis=1) / counts[nearest].sum(axis=1)
     return mean
 
@@ -88,14 +97,19 @@ def uneven_randoms(galaxies: NDArray, parts: NDArray) -> tuple[int, int, float] 
     `galaxies` (npix,) and `parts` (sets, npix) are coarse maps. Each set is judged by the sum of all the
     sets on its own sky, so sets that share their sky may be of any size.
     """
-    total, sizes = parts.sum(axis=0), parts.sum(axis=1)
-    shares = parts @ (galaxies / np.where(total > 0, total, 1))  # of the galaxies
-    if (sets := np.flatnonzero(shares >= 25)).size < 2:
+    total = parts.sum(axis=0)
+    galaxies_of = parts @ (galaxies / np.where(total > 0, total, 1))  # the number that each set stands for
+    judged = np.flatnonzero(galaxies_of >= _LEAST_GALAXIES)
+    if judged.size < 2:
         return None
-    per_galaxy, density = sizes[sets] / shares[sets], (parts @ total)[sets] / sizes[sets]
-    dense, thin = per_galaxy.argmax(), per_galaxy.argmin()
-    ratio, noise = per_galaxy[dense] / per_galaxy[thin], np.sqrt((1 / shares[sets[[dense, thin]]]).sum())
+    sizes = parts.sum(axis=1)[judged]
+    per_galaxy = sizes / galaxies_of[judged]
+    per_area = (parts @ total)[judged] / sizes
+    dense = per_galaxy.argmax()
+    thin = per_galaxy.argmin()
+    ratio = per_galaxy[dense] / per_galaxy[thin]
+    error = np.sqrt(1 / galaxies_of[judged[dense]] + 1 / galaxies_of[judged[thin]])
     # Clustering changes the ratio too, but leaves the density of the randoms as it is.
-    if min(ratio, density[dense] / density[thin]) < 1.15 or np.log(ratio) < 4 * noise:
+    if min(ratio, per_area[dense] / per_area[thin]) < _UNEVEN_RATIO or np.log(ratio) < _UNEVEN_ERRORS * error:
         return None
-    return int(sets[dense]), int(sets[thin]), float(ratio)
+    return int(judged[dense]), int(judged[thin]), float(ratio)

@@ -22,7 +22,8 @@ _FEWEST_PATCHES = 5  # with fewer, their scatter says too little for an error
 
 def _region(values: ArrayLike, name: str, size: int | None = None) -> NDArray[np.bool_]:
     region = blanks_as_nan(values, name) > 0
-    if 12 * nside_of(region, name) ** 2 != (size or region.size):
+    nside_of(region, name)  # refuses what is no HEALPix map
+    if size is not None and region.size != size:
         raise InputError(f"{name} has {region.size} pixels: give {size}, as the map has.")
     return region
 

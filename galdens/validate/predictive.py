@@ -63,12 +63,12 @@ class Calibration:
     def message(self) -> str:
         """The shares, the verdict, and which results not to trust."""
         shares = ", ".join(f"{self.share(low, high):.2%} {name}" for name, (low, high, _) in _RANGES.items())
-        verdict = "The errors hold."
+        verdict = "The intervals cover as they should."
         misses = self._misses()
         if misses:
             verdict = (
-                f"The model does not fit: {' and '.join(misses)}. The mean map holds, but do not trust the "
-                "pixels' intervals, the samples' peaks and voids, or the small scales of cl."
+                f"The model does not fit: {' and '.join(misses)}. The mean map is sound, but do not trust "
+                "the pixels' intervals, the samples' peaks and voids, or the small scales of cl."
             )
         if "too many in the central 90%" in misses:
             verdict += " The counts may be sub-Poisson."
@@ -91,7 +91,7 @@ def calibration(
 
     .. math:: u = P(Y < y) + U\,P(Y = y), \qquad U \sim \mathrm{uniform}
 
-    is uniform if the errors hold (Dunn & Smyth 1996). `plots.plot_calibration` draws the result.
+    is uniform if the errors are right (Dunn & Smyth 1996). `plots.plot_calibration` draws the result.
 
     Parameters
     ----------
