@@ -96,11 +96,11 @@ class _MapFlags:
 
         counts = values[known & observed]
         self.pixels += counts.size
-        self.zeros += np.count_nonzero(counts == 0)
+        self.zeros += int(np.count_nonzero(counts == 0))
         large = counts[counts > math.ceil((1 - _NEAR) * min(HIGH_FLAGS))]
         for flag in HIGH_FLAGS:
-            equal = np.count_nonzero(large == flag)
-            near = np.count_nonzero(np.abs(large - flag) < _NEAR * flag) - equal
+            equal = int(np.count_nonzero(large == flag))
+            near = int(np.count_nonzero(np.abs(large - flag) < _NEAR * flag)) - equal
             self.excess[flag] += equal - near
         return known
 

@@ -154,13 +154,13 @@ class ColumnCut:
         values = values[np.isfinite(values)]
         with np.errstate(over="ignore"):
             self._single_precision &= bool((values.astype("f4") == values).all())
-        self._rows_like_velocities += np.count_nonzero(~may_be_flags(values[values > _LEAST_VELOCITY]))
+        self._rows_like_velocities += int(np.count_nonzero(~may_be_flags(values[values > _LEAST_VELOCITY])))
 
         least = values[values > 0].min(initial=math.inf)
         if least < self._least_positive:
             self._least_positive = least
             self._rows_at_least_positive = 0
-        self._rows_at_least_positive += np.count_nonzero(values == self._least_positive)
+        self._rows_at_least_positive += int(np.count_nonzero(values == self._least_positive))
 
     def _is_flag(self, value: float) -> bool:
         """Whether 0, or one of the customary flags, stands for a missing value in this column."""
@@ -203,7 +203,7 @@ class RowFilter:
                 bins = own
 
         for each, missing in zip(self.cuts, gaps, strict=True):
-            each.rows_missing += np.count_nonzero(missing & observed & ~failed)
+            each.rows_missing += int(np.count_nonzero(missing & observed & ~failed))
             bins[missing] = -1
         bins[failed] = -1
         self.left_out += int(np.count_nonzero(bins < 0))

@@ -46,7 +46,7 @@ def read_masks(sources: Sequence[MaskSource], nside: int) -> tuple[Mask, ...]:
     roles = [replace(each.role, shared=_shares_options(each)) for each in sources]
     tables = [open_source(each.source, role) for each, role in zip(sources, roles, strict=True)]
     if any("frame" in each.for_all for each in sources):
-        roles = keep_usual_frames(tables, roles)
+        roles = list(keep_usual_frames(tables, roles))
     if any("column" in each.for_all for each in sources):
         roles = _with_column_where_found(tables, roles)
     return tuple(
