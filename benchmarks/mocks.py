@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.gravity import gravity_shells
-from galdens import Survey
+from galdens import SkyMap, Survey
 from galdens.simulate import galactic_mask
 from galdens.theory import theory_cl
 
@@ -61,3 +61,36 @@ def gravity_mock(mean_count: float, *, seed: int) -> tuple[Survey, NDArray]:
     return observe(
         gravity_shells(64, seed)[seed % 4], mean_count, "galactic", np.random.default_rng(seed), "gravity"
     )
+
+
+# The mock κ has the galaxies' spectrum, in its own unit, and this correlation coefficient with them.
+_CORRELATION = 0.5
+_KAPPA_UNIT = 0.02
+
+
+@cache
+def _lensing_spectra(nside: int, power: float, gaussian: bool) -> tuple:
+    cl = power * theory_cl("2mass-xsc", 3 * nside - 1)
+    fields = [glass.grf.Lognormal(1.0), glass.grf.Normal() if gaussian else glass.grf.Lognormal(1.0)]
+    return fields, glass.regularized_spectra(
+        glass.solve_gaussian_spectra(fields, [cl, cl, _CORRELATION * cl])
+    )
+
+
+def lensing_mock(
+    nside: int, mean_count: float, *, seed: int, power: float = 1, gaussian: bool = False
+) -> tuple[Survey, SkyMap, NDArray]:
+    """A log-normal survey, a convergence that is correlated with it, and the true δ and κ, (2, npix).
+
+    κ is log-normal too, or else Gaussian. It has a mask of its own, and noise of about its own rms, which
+    grows from north to south.
+    """
+    rng = np.random.default_rng(seed)
+    fine = glass.generate(*_lensing_spectra(2 * nside, power, gaussian), 2 * nside, rng=rng)
+    delta, kappa = (hp.ud_grade(each, nside) for each in fine)
+    survey, delta = observe(1 + delta, mean_count, "galactic", rng, "GLASS")
+    kappa *= _KAPPA_UNIT
+    noise = _KAPPA_UNIT * 0.25 * power**0.5 * np.linspace(0.5, 1.5, kappa.size) * rng.normal(size=kappa.size)
+    mask = galactic_mask(nside, 5) * (footprint("disc", nside) == 0)
+    sky = SkyMap(kappa + noise, mask, "galactic", "cmb_convergence", name="kappa", mock=True)
+    return survey, sky, np.array([delta, kappa])
