@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.describe import describe_joint, describe_result
 from galdens.errors import InputError, check_number
 from galdens.spectra.bands import Bands
 from galdens.spectra.tools import band_powers
@@ -150,6 +151,17 @@ class Reconstruction(_HasBands):
         values = self.cl_draws if edges is None else band_powers(self.cl_draws, edges)
         return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
+    def summary(self) -> str:
+        """A few lines on the run: its method, sampler, seed and convergence, the mean count and coefficients.
+
+        The command prints them, and Jupyter shows them for a result on a cell's last line.
+        """
+        return describe_result(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What Jupyter and IPython show."""
+        printer.text(self.summary())
+
     def write(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Save everything, atomically, as HEALPix FITS. `read_result` reads it back."""
         from galdens.io.results import write_result
@@ -201,6 +213,14 @@ class JointReconstruction(_HasBands):
 
     def __getitem__(self, index: int) -> Reconstruction:
         return self.samples[index]
+
+    def summary(self) -> str:
+        """A few lines on the run, and on what it measured of each tracer."""
+        return describe_joint(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What Jupyter and IPython show."""
+        printer.text(self.summary())
 
     def write(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Save everything in one file. `read_result` reads it back."""

@@ -48,8 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. It returns 0, 1 if one of `many` failed, 2 for bad input, or 130 after Ctrl-C."""
     parser = _Parser(
         prog="galdens",
-        description="Full-sky density maps from masked galaxy counts.",
-        epilog="example: galdens reconstruct counts.fits --mask mask.fits -o density.fits --plot",
+        description="Full-sky density maps and angular power spectra from masked galaxy counts.",
+        epilog="example: galdens reconstruct counts.fits --mask mask.fits --method posterior -o density.fits",
     )
     parser.add_argument("--version", action="version", version=f"galdens {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -65,7 +65,7 @@ def add_input_options(parser: argparse.ArgumentParser, *, several: bool = False)
     add("--randoms", **_flag("FILE", randoms, nargs="+", action="append", default=[]))
     text = "a catalogue's weights that correct its selection (not FKP); repeat it to multiply"
     add("--weights", **_flag("COLUMN", text, action="append", default=[]))
-    text = "whole weights that stand for lost neighbours, as BOSS's WEIGHT_CP; may be repeated"
+    text = "integer weights that stand for lost neighbours, as BOSS's WEIGHT_CP; may be repeated"
     add("--multiplicity", **_flag("COLUMN", text, action="append", default=[]))
     text = "keep the rows with LOW <= value < HIGH, where inf is an open end; may be repeated"
     add("--where", **_flag(("COLUMN", "LOW", "HIGH"), text, nargs=3, action="append", default=[]))
@@ -158,7 +158,7 @@ def read_samples(arguments: argparse.Namespace) -> list["Survey"]:
     else:
         surveys = read_shells(arguments.input, *_shells(arguments), **reader_options(arguments))
     for number, survey in enumerate(surveys):
-        say("\n".join([f"Sample {number}:", *survey.notes]))
+        say("\n".join([f"Tracer {number}:", *survey.notes]))
     return surveys
 
 

@@ -25,14 +25,18 @@ _INSPECT_EXAMPLE = """example:
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add `reconstruct` and `inspect`."""
-    summary = "turn a count map or a catalogue into a density map"
+    summary = "turn a HEALPix count map or a catalogue into a full-sky density map"
     parser = add_command(subparsers, "reconstruct", summary, _reconstruct, _reconstruct_epilog)
     add_one_shell_option(parser)
-    text = "default: augment, the paper's method; with --dipole or --sacc, posterior"
+    text = (
+        "augment, the default, is the paper's method. posterior samples the Bayesian posterior by MCMC: it "
+        "has calibrated errors, and is the default with --dipole or --sacc. wiener is the Wiener filter, "
+        "and sparse is sparse inpainting"
+    )
     add_run_options(parser).add_argument("--method", choices=METHOD_NAMES, help=text)
     add_result_options(parser)
 
-    summary = "say how an input is understood, and draw it"
+    summary = "say how an input is understood, run its null tests, and draw it"
     parser = add_command(subparsers, "inspect", summary, _inspect, _INSPECT_EXAMPLE)
     add_one_shell_option(parser)
     output = parser.add_argument_group("output")
@@ -124,7 +128,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
     warn_of_small_footprint(survey)
     tested = warn_of_trends(fit_selection(survey))
     if tested:
-        heading = "Trends that the templates leave" if survey.templates else "Trends"
+        heading = "Null tests, after the templates" if survey.templates else "Null tests"
         say(f"{heading}: {', '.join(map(str, tested))}")
     if figure is not None:
         draw("plot_survey", survey, figure, arguments.overwrite)

@@ -38,33 +38,14 @@ def check_outputs(arguments: argparse.Namespace, read: Iterable[tuple[str, str]]
 
 
 def write_outputs(arguments: argparse.Namespace, result: Any, redshifts: Any) -> None:
-    """Print the coefficients, and write the files. `result` is of one tracer or of several."""
+    """Print the summary, and write the files. `result` is of one tracer or of several."""
     from galdens.result import JointReconstruction
 
-    joint = isinstance(result, JointReconstruction)
-    if joint:
-        for i, each in enumerate(result):
-            for line in _coefficients(each):
-                say(f"Sample {i}: {line}")
-    else:
-        for line in _coefficients(result):
-            say(line)
+    say(result.summary())
     result.write(arguments.output, overwrite=arguments.overwrite)
     say(f"Wrote {arguments.output}")
     if arguments.sacc is not None:
         write_sacc_file(arguments, result.bands, redshifts)
     if arguments.plot is not None:
-        draw("plot_joint" if joint else "plot_result", result, arguments.plot, arguments.overwrite)
-
-
-def _coefficients(result: Any) -> list[str]:
-    """A line for each template's slope, and one for the dipole."""
-    lines = []
-    for name, draws in result.coefficients.items():
-        if draws.ndim > 1:
-            lines.append(str(result.dipole))
-        elif len(draws) > 1:
-            lines.append(f"{name}: {draws.mean():.4g} ± {draws.std():.2g} in log rate per unit")
-        else:
-            lines.append(f"{name}: {draws[0]:.4g} in log rate per unit")
-    return lines
+        plot = "plot_joint" if isinstance(result, JointReconstruction) else "plot_result"
+        draw(plot, result, arguments.plot, arguments.overwrite)

@@ -20,7 +20,7 @@ def add_run_options(
     add = group.add_argument
     text = "a keyword of the method; may be repeated"
     add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help=text)
-    add("--seed", type=int, metavar="S", help="default: a fresh one, which the result records")
+    add("--seed", type=int, metavar="S", help="the random seed; default: a fresh one, which is recorded")
     add("--workers", type=int, metavar="N", help="cores to use; default: all that are allowed")
     if checkpoint:
         add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")

@@ -20,7 +20,7 @@ _MANY_EXAMPLE = """example:
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add `joint` and `many`."""
-    summary = "infer several tracers of one sky together; they must share no galaxy"
+    summary = "sample the joint posterior of several tracers or tomographic bins that share no galaxy"
     parser = add_command(subparsers, "joint", summary, _joint, _joint_epilog, several=True)
     add_run_options(parser)
     add_result_options(parser)
@@ -28,7 +28,7 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     summary = "run a method on each of many surveys, and tabulate their bandpowers"
     parser = add_command(subparsers, "many", summary, _many, _MANY_EXAMPLE)
     group = add_run_options(parser, checkpoint=False)
-    text = "default: posterior; bands gives like bandpowers and errors with no MCMC"
+    text = "default: posterior; bands measures the bandpowers and their errors with no MCMC"
     group.add_argument("--method", choices=(*METHOD_NAMES, "bands"), default="posterior", help=text)
     text = "the table; a rerun skips the surveys that it holds"
     parser.add_argument_group("output").add_argument(

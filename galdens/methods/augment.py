@@ -102,7 +102,7 @@ def augment(
         smooths them, so `cl` is measured on the completed counts instead, less their shot noise and
         that of any weights and randoms. `std` follows Rubin's rules, which need two imputations.
         `diagnostics` holds "log_cl", "log_mean" and "mean_count" at the start and after
-        each round, and the solver's worst "residual" in each round.
+        each round, the solver's worst "residual" in each round, and whether the run "converged".
 
     References
     ----------
@@ -155,8 +155,9 @@ def augment(
             run.save(state)
         mean, std, draws = _combine(state, survey.nside, pool)
 
-    _warn_if_unconverged(state)
+    converged = _check_convergence(state)
     history = {name: state[name] for name in ("log_cl", "log_mean", "residual")}
+    history["converged"] = np.array(converged)
     return Reconstruction(
         mean=mean,
         std=std if imputations > 1 else None,
@@ -170,7 +171,8 @@ def augment(
     )
 
 
-def _warn_if_unconverged(state: State) -> None:
+def _check_convergence(state: State) -> bool:
+    """Whether the run converged. If it did not, this warns."""
     if variance(state["log_cl"][-1]) > _RUNAWAY:
         message = "the spectrum ran away: mask any pixels with extreme counts, or choose a lower nside."
     elif state["residual"][-1] > _UNCONVERGED:
@@ -178,8 +180,9 @@ def _warn_if_unconverged(state: State) -> None:
             "the solver is far from converged: raise solver_iterations, or leave step and relaxation unset."
         )
     else:
-        return
+        return True
     warnings.warn(message, ConvergenceWarning, stacklevel=4)  # past `augment` and its wrapper
+    return False
 
 
 def _first_state(problem: Problem, survey: Survey, depth: float, given: dict) -> State:

@@ -59,7 +59,8 @@ def wiener_filter(
     -------
     Reconstruction
         The filter is linear, so δ may fall below -1. `cl` is `galdens.spectra.measure_spectrum`'s
-        estimate. `diagnostics` holds "prior_cl", "white_variance" and each solve's "iterations".
+        estimate. `diagnostics` holds "prior_cl", "white_variance", each solve's "iterations", and whether
+        they all "converged".
 
     References
     ----------
@@ -126,6 +127,7 @@ def wiener_filter(
             "prior_cl": prior,
             "white_variance": np.array(white),
             "iterations": np.array(solve.iterations),
+            "converged": np.array(solve.converged),
         },
         **labels(survey),
     )
@@ -145,6 +147,7 @@ class _Filter:
         self.inverse_noise = expected / (1 + survey.completeness_error**2 * expected)
         self.precision = self.inverse_noise / (1 + white * self.inverse_noise)  # 1/(v + N)
         self.iterations: list[int] = []
+        self.converged = True
 
     def __call__(self, data: NDArray) -> NDArray:
         """Solve (1 + C^½ Yᵀ P Y C^½) x = C^½ Yᵀ P d, with P = 1/(v + N), and add the white term's share."""
@@ -166,6 +169,7 @@ class _Filter:
             maxiter=self.limit,
         )
         if unfinished:
+            self.converged = False
             message = f"the Wiener filter did not converge in {self.limit} iterations: raise max_iterations."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         smooth = sphere.synthesis(rms * solution)

@@ -39,6 +39,7 @@ def test_the_command_gives_what_the_function_does(run):
     result = galdens.read_result("out.fits")
     assert_array_equal(result.mean, expected.mean)
     assert (result.frame, result.parameters["seed"]) == ("galactic", 3)
+    assert expected.summary() in output and "Seed: 3" in output and "--method posterior" in output
     with open("out.png", "rb") as figure:
         assert figure.read(4) == b"\x89PNG"
 
@@ -239,7 +240,7 @@ def test_templates_a_dipole_and_band_powers(run):
     hp.write_map("tilted.fits", np.random.default_rng(0).poisson(200 * np.exp(-0.3 * abs(height))), coord="G")
     hp.write_map("depth.fits", abs(height), coord="G", dtype=float)
     code, output, errors = run("inspect tilted.fits --no-plot")
-    assert code == 0 and "Trends: galactic_latitude" in output and "--template" in errors
+    assert code == 0 and "Null tests: galactic_latitude" in output and "--template" in errors
     with open("nz.csv", "w") as file:
         file.write("z,dndz\n0.0,0\n0.1,2\n0.2,1\n")
     line = f"reconstruct tilted.fits -o out.fits --template 007 depth.fits --dipole --sacc b.sacc {SHORT}"
@@ -302,7 +303,7 @@ def test_many_reports_a_bad_file_and_keeps_the_rest(run):
 
 
 @pytest.mark.parametrize(
-    "command", ["reconstruct", "inspect", "joint", "many", "reproduce", "sweep", "notebooks"]
+    "command", ["reconstruct", "inspect", "joint", "bands", "many", "reproduce", "sweep", "notebooks"]
 )
 def test_every_command_has_an_example_in_its_help(run, capsys, command):
     with pytest.raises(SystemExit):

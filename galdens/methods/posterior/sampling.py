@@ -42,6 +42,7 @@ class Run:
     model: Model
     driver: Driver
     diagnosis: Diagnosis
+    converged: bool  # whether the run needed no `ConvergenceWarning`
     parameters: dict[str, Any]  # the settings and the seed, as a result records them
 
 
@@ -85,6 +86,7 @@ def run_chains(
             model=model,
             driver=driver,
             diagnosis=diagnosis,
+            converged=not problem,
             parameters=resumable.parameters | {"sampler": driver.sampler.name},
         )
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.methods.posterior.mcmc.convergence import worst
 from galdens.methods.posterior.mcmc.target import Quantity
 from galdens.methods.posterior.sampling import Run
 from galdens.result import JointReconstruction, Reconstruction
@@ -83,7 +84,11 @@ def _diagnostics(run: Run, tracer: int) -> dict[str, NDArray]:
         if group:
             diagnostics[f"{prefix}rhat"] = np.concatenate([each.rhat.ravel() for each in group])
             diagnostics[f"{prefix}ess"] = np.concatenate([each.ess.ravel() for each in group])
+    worst_rhat, least_ess = worst(run.diagnosis)
     return diagnostics | {
+        "converged": np.array(run.converged),
+        "worst_rhat": np.array(worst_rhat),
+        "least_ess": np.array(least_ess),
         "acceptance": state.samples.history.acceptance.mean(axis=1),
         "divergences": state.samples.history.divergent.sum(axis=1),
         "band_edges": band_edges(run.model.sphere.lmax),
