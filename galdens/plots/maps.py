@@ -130,6 +130,7 @@ def _draw(
         inside: Any = np.ma.array((region > 0)[pixels(region)], float, mask=pixels(region) < 0)
         if inside.min() < inside.max():
             ax.contour(inside, [0.5], colors="white", linewidths=0.6, origin="lower", extent=(-x, x, -y, y))
+    ax.set(xlim=(-x, x), ylim=(-y, y))  # an outline would widen them, and shift the map among its neighbours
     name = "Galactic" if shown_frame(frame) else ""
     if zoom:
         ax.set_xlabel(f"degrees from {'l, b = ' if name else ''}{zoom[0]:g}°, {zoom[1]:g}°", size="small")

@@ -29,9 +29,7 @@ def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None) -> Figure
     check_survey(survey)
     with drawing_on(axes, 1, 2, height=2.8) as (figure, grid):
         left, right = _unpack(grid, 2)
-        counts = np.where(survey.observed, survey.counts, np.nan)
-        plot_map(counts, ax=left, source=survey, label="galaxies in a pixel", coordinates=True)
-        left.set_title(_titled(survey, f"{survey.counts.sum():,} galaxies"), parse_math=False)
+        _plot_counts(survey, left)
         plot_map(
             survey.completeness,
             ax=right,
@@ -45,22 +43,35 @@ def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None) -> Figure
     return figure
 
 
-def plot_result(result: Reconstruction, *, axes: Sequence[Axes] | None = None) -> Figure:
+def _plot_counts(survey: Survey, ax: Axes) -> None:
+    counts = np.where(survey.observed, survey.counts, np.nan)
+    plot_map(counts, ax=ax, source=survey, label="galaxies in a pixel", coordinates=True)
+    ax.set_title(_titled(survey, f"{survey.counts.sum():,} galaxies"), parse_math=False)
+
+
+def plot_result(
+    result: Reconstruction, *, survey: Survey | None = None, axes: Sequence[Axes] | None = None
+) -> Figure:
     """Draw the mean, a realisation, the error and the spectrum, on four axes. The mask's edge is white.
 
     What the result lacks is left out. A new figure also has the bandpowers, the selection and the dipole,
-    if the result has them.
+    if the result has them, and it starts with the counts if you give the `survey`.
     """
     if not isinstance(result, Reconstruction):
         raise InputError(f"result is a {type(result).__name__}: give a method's result, or use read_result.")
     panels = _main_panels(result)
+    if survey is not None:
+        check_survey(survey)
+        if axes is not None:
+            raise InputError("the four axes have no room for the counts: drop survey, or axes.")
+        panels.insert(0, partial(_plot_counts, survey))
     if axes is None:
         panels += _more_panels(result)
     rows = math.ceil(len(panels) / 2)
     with drawing_on(axes, rows, 2, width=PAGE, height=2.8 * rows) as (figure, grid):
         places = _unpack(grid, 2 * rows if axes is None else 4)
         if axes is None and len(panels) % 2:
-            # The mean takes the whole of the first row, which is higher, so that no panel is left empty.
+            # The first map takes the whole of the first row, which is higher, so that no panel is left empty.
             layout: Any = places[0].get_gridspec()
             places.pop(1).remove()
             places[0].set_subplotspec(layout[0, :])
@@ -68,7 +79,6 @@ def plot_result(result: Reconstruction, *, axes: Sequence[Axes] | None = None) -
             figure.set_figheight(2.8 * (rows - 1 + _WIDE_ROW))
         for panel, ax in zip(panels, places, strict=False):
             panel(ax=ax)
-        places[0].set_title(_titled(result, f"estimate by {result.method}"), parse_math=False)
         for ax in places[len(panels) :]:
             ax.set_axis_off()
     return figure
@@ -77,7 +87,13 @@ def plot_result(result: Reconstruction, *, axes: Sequence[Axes] | None = None) -
 def _main_panels(result: Reconstruction) -> list[_Panel]:
     draw_map = partial(plot_map, source=result, coordinates=True, outline=result.observed)
     limits = colour_limits([result.draws[0] if len(result.draws) else result.mean])
-    panels: list[_Panel] = [partial(draw_map, result.mean, limits=limits)]
+
+    def draw_mean(ax: Axes) -> None:
+        draw_map(result.mean, ax=ax, limits=limits)
+        title = "posterior mean" if result.method == "posterior" else f"estimate by {result.method}"
+        ax.set_title(_titled(result, title), parse_math=False)
+
+    panels: list[_Panel] = [draw_mean]
     if len(result.draws):
         kind = "posterior sample" if result.method == "posterior" else "realisation"
         title = f"one {kind} of {len(result.draws)}"

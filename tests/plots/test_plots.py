@@ -173,3 +173,13 @@ def test_a_result_has_its_mask_outlined_and_no_empty_panel(result):
     edge = hp.pix2ang(8, 200, lonlat=True)[1]
     height = np.median(outline.get_paths()[0].vertices[:, 1])
     assert height == pytest.approx(mollweide(np.array(0), np.array(edge))[1], abs=0.06)
+
+
+def test_a_result_can_start_with_its_counts_in_line_with_the_outlined_maps():
+    figure = plots.plot_result(replace(FULL, observed=SURVEY.observed), survey=SURVEY)
+    to_png(figure)
+    counts, mean = figure.axes[:2]
+    assert counts.get_title() == f"{SURVEY.counts.sum():,} galaxies" and "estimate" in mean.get_title()
+    assert len(figure.axes) == 5 and counts.get_ylim() == mean.get_ylim()
+    with pytest.raises(InputError, match="no room"):
+        plots.plot_result(FULL, survey=SURVEY, axes=plots.panels(2, 2)[1])
