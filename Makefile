@@ -1,13 +1,14 @@
 # Each target makes .venv if there is none, and installs into it what that target needs.
 PYTHON ?= python3
 SURVEY ?= auto
+OPTIONS ?=
 VENV := .venv
 BIN := $(VENV)/bin
 
 .PHONY: figures test docs lab notebooks benchmarks accuracy
 
-figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mass downloads its galaxies
-	$(BIN)/galdens reproduce --survey $(SURVEY) --overwrite -o output/figures
+figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mass downloads its galaxies, and OPTIONS go to the command
+	$(BIN)/galdens reproduce --survey $(SURVEY) $(OPTIONS) --overwrite -o output/figures
 
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .

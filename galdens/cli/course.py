@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from galdens.cli.commands import add_parser
+from galdens.cli.outputs import say
 from galdens.errors import InputError
 
 REPRODUCTION = "05_2mass_reproduction"
@@ -19,9 +20,13 @@ REPRODUCED = (
 )
 _REPRODUCE_EXAMPLES = """examples:
   galdens reproduce --survey 2mass -o figures
-  galdens reproduce --survey mock --nside 32 -p mocks 0 -o quick
-
-Most of the time goes into the mocks, on which the claims are tested again."""
+  galdens reproduce --survey 2mass --mocks 20 --behind-mask -o everything
+  galdens reproduce --survey mock --nside 32 -p prior_weight none -o trial"""
+# The notebook's slow parts, which this command runs only on request: the value that skips each, and its use.
+_ON_REQUEST = {
+    "mocks": (0, "To score the claims on mocks too, add --mocks 20. Each mock costs a run of both methods."),
+    "behind_mask": (False, "To test the inpainting against the galaxies behind the mask, add --behind-mask."),
+}
 _SWEEP_EXAMPLE = """example, with six points:
   galdens sweep 04 -p mean_count 1 10 100 -p dictionary harmonics needlets -o grid
 
@@ -33,7 +38,7 @@ _NOTEBOOKS_EXAMPLE = """example:
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add the commands."""
-    summary = "rerun the paper: its two figures, and a test of its claims"
+    summary = "draw the paper's two figures, and score its claims"
     parser = add_parser(subparsers, "reproduce", summary, _reproduce, _REPRODUCE_EXAMPLES)
     parser.add_argument(
         "--survey",
@@ -46,6 +51,10 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
         metavar="N",
         help="the HEALPix resolution (default: 64 for 2mass and its stand-in, else 128)",
     )
+    text = "score the claims on this many log-normal mocks too (default: 0)"
+    parser.add_argument("--mocks", metavar="N", help=text)
+    text = "also test how well each method predicts the galaxies behind the mask"
+    parser.add_argument("--behind-mask", action="store_const", const=True, help=text)
     _add_run_options(parser, 2, "set a parameter of notebook 05; may be repeated")
     parser.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
 
@@ -89,9 +98,10 @@ def _reproduce(arguments: argparse.Namespace) -> int:
 
     path = shipped("notebooks") / REPRODUCED[0]
     notebook = read_notebook(path)
-    flags = [("survey", arguments.survey), ("nside", arguments.nside)]
+    flags = [(name, getattr(arguments, name)) for name in ("survey", "nside", *_ON_REQUEST)]
     flags = [(name, value) for name, value in flags if value is not None]
-    given = checked(notebook, _once_each([*flags, *arguments.parameter]))
+    given: dict[str, Any] = {name: skipped for name, (skipped, _) in _ON_REQUEST.items()}
+    given |= checked(notebook, _once_each([*flags, *arguments.parameter]))
     folder = check_folder(arguments.output, REPRODUCED, arguments.overwrite)
 
     values: dict[str, Any] = {name: each.default for name, each in declared(notebook).items()} | given
@@ -112,8 +122,11 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     except RuntimeError as error:
         print(f"galdens: error: {error}", file=sys.stderr)
         return 1
-    print((folder / "claims.md").read_text("utf-8"))
-    print(f"Wrote in {folder}: {', '.join(REPRODUCED)}")
+    say((folder / "claims.md").read_text("utf-8"))
+    say(f"Wrote in {folder}: {', '.join(REPRODUCED)}")
+    for name, (skipped, advice) in _ON_REQUEST.items():
+        if given[name] == skipped:
+            say(advice)
     return 0
 
 

@@ -97,7 +97,9 @@ def measure_claims(survey: Survey, theory: NDArray, m1: Reconstruction, m2: Reco
     (m1_low,), (m2_low,) = band_powers([curves["m1_map"][:20], curves["m2_map"][:20]], [2, 20])
     low_modes = float(m1_low / m2_low)
     claims = {
-        "m1_seam": Claim("1. M1's inpainting looks like sky, with no edge", "contrast", seam, 0, SEAMLESS),
+        "m1_seam": Claim(
+            "1. M1's inpainting looks like sky, with no discontinuity", "contrast", seam, 0, SEAMLESS
+        ),
         "m2_gap": Claim(
             "2a. M2's inpainting has no structure", "deep variance over the sky's", gap, 0, EMPTY
         ),

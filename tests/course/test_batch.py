@@ -76,6 +76,8 @@ def test_ctrl_c_ends_the_kernel(tiny, tmp_path):
         (["-p", "ronuds", "2"], "did you mean rounds"),
         (["-p", "rounds", "2.5"], "whole number"),
         (["--nside", "32", "-p", "nside", "64"], "twice"),
+        (["--mocks", "2", "-p", "mocks", "3"], "twice"),
+        (["--mocks", "few"], "whole number"),
         (["-p", "survey", "sdss"], "choose from"),
         (["--survey", "mock", "--timeout", "0"], "timeout"),
         (["--survey", "mock", "--nside", "16", "-p", "imputation", "10"], "from 0 to 9"),

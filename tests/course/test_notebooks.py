@@ -125,9 +125,11 @@ def reproduce(options, folder):
 
 def test_05_falls_back_on_a_mock_and_says_so(tmp_path, capsys, monkeypatch, no_data):
     monkeypatch.setattr("galdens.course.batch.read_notebook", with_moves)
-    m1 = reproduce("--nside 16 -p rounds 3 -p imputations 2 -p prior_weight 1 -p mocks 2", tmp_path / "out")
+    options = "--nside 16 -p rounds 3 -p imputations 2 -p prior_weight 1 -p mocks 2 --behind-mask"
+    m1 = reproduce(options, tmp_path / "out")
     said, numbers = capsys.readouterr().out, numbers_of(tmp_path / "out" / REPRODUCED[0])
     assert "--survey 2mass" in said and "MOCK" in said and said.count("| 2 mocks |") == 2
+    assert f"- posterior: {numbers['explained_posterior']:.2f} ±" in said and "add --" not in said
     assert not (tmp_path / "no-data").exists()
     assert (m1.mock, m1.parameters["prior_weight"], len(m1.draws)) == (True, 1, 2)
     assert 0.8 < numbers["power_left_repaired"] < 1.25
@@ -137,15 +139,23 @@ def test_05_falls_back_on_a_mock_and_says_so(tmp_path, capsys, monkeypatch, no_d
 
 @pytest.mark.skipif(not is_available("2mass"), reason="2MASS is not in the folder that GALDENS_DATA names")
 def test_05_takes_2mass_if_it_is_there(tmp_path, capsys):
-    m1 = reproduce("-p mocks 0", tmp_path)
+    m1 = reproduce("", tmp_path)
     assert (m1.name, m1.mock, m1.nside) == ("2MASS", False, 64)
-    assert "mock" not in capsys.readouterr().out.lower()
+    said = capsys.readouterr().out
+    assert "MOCK" not in said and "mocks |" not in said and "R²" not in said
+    assert "add --mocks 20" in said and "add --behind-mask" in said
     theory = pd.read_csv(tmp_path / "spectra.csv")["theory"]
     ours, expected = spectra.band_powers([m1.cl, theory], [10, 20, 40, 80, 101])
     np.testing.assert_allclose(ours, expected, rtol=0.2)
     numbers = recorded(nbformat.read(tmp_path / REPRODUCED[0], 4))  # what the notebook's text says of them
     assert numbers["m1_seam"] < 1.4 and numbers["m2_transitions"] > 2
     assert numbers["power_left_as_printed"] < 0.6 < 0.85 < numbers["power_left_repaired"] < 1.15
+    assert "explained_posterior" not in numbers
+
+
+def test_05_is_stored_with_its_mocks_and_the_test_behind_the_mask():
+    assert "| 20 mocks |" in find_notebook("05").read_text("utf-8")
+    numbers = recorded(nbformat.read(find_notebook("05"), 4))
     assert min(numbers["explained_posterior"], numbers["explained_wiener"]) > numbers["explained_m1_mean"]
     assert max(numbers["explained_m1_imputation"], numbers["explained_m2_hard"]) < -0.2
 
