@@ -6,6 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from sphinx.application import Sphinx
+from sphinx.util import logging
 
 import galdens
 
@@ -16,6 +17,7 @@ include_patterns = [
     "CONTRIBUTING.md",
     "data/*.md",
     "docs/*.md",
+    "docs/guide/*.md",
     "docs/api/*",
     "notebooks/*.ipynb",
 ]
@@ -37,7 +39,33 @@ html_theme, html_title, html_show_copyright = "furo", f"galdens {release}", Fals
 html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 API = Path(__file__).parent / "api"
-FIRST = ["inputs", "results", "course", "method", "posterior"]  # the manual's other pages follow by name
+GUIDE = ["quickstart", "choosing", "release", "warnings", "glossary"]
+FIRST = [
+    "inputs",
+    "results",
+    "posterior",
+    "bands",
+    "contamination",
+]  # the other reference pages follow by name
+# A page of the API reference for each task. An entry is a name in galdens, or a module with an `__all__`.
+TASKS = {
+    "Read a survey": "read_survey read_shells Survey load_survey read_map SkyMap load_map io.named frames",
+    "Make a map": "sample_posterior sample_joint Priors wiener_filter augment inpaint_sparse",
+    "Use a result": "Reconstruction JointReconstruction Dipole read_result io.results",
+    "Measure spectra": "measure_bands Bands spectra theory",
+    "Check a result": "InputError DataWarning ConvergenceWarning validate footprint",
+    "Draw figures": "plots widgets",
+    "Simulate": "simulate course.mock_files course.mock_release sphere",
+    "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
+    "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
+    "Run the course": "course course.claims course.paper_figures course.surveys",
+}
+
+
+def public_names(module: str) -> dict[str, object]:
+    """What a module exports, by its full name."""
+    imported = import_module(module)
+    return {f"{module}.{name}": getattr(imported, name) for name in getattr(imported, "__all__", ())}
 
 
 def directive(name: str, value: object) -> str:
@@ -47,34 +75,47 @@ def directive(name: str, value: object) -> str:
 
 
 def write_api_pages(_: Sphinx) -> None:
-    """A page for each module with an `__all__`. A name stands once, where its import is shortest."""
+    """A page for each task. A name stands once, under its first entry."""
     shutil.rmtree(API, ignore_errors=True)
     API.mkdir()
-    names = [
-        each.name for each in pkgutil.walk_packages(galdens.__path__, "galdens.") if "._" not in each.name
-    ]
     done: set[int] = set()
-    for name in sorted(["galdens", *names], key=lambda name: (name.count("."), name)):
-        module = import_module(name)
-        public = {each: getattr(module, each) for each in getattr(module, "__all__", ())}
-        lines = [directive(each, value) for each, value in public.items() if id(value) not in done]
-        done.update(map(id, public.values()))
-        if lines:
-            heading = f"{name}\n{'=' * len(name)}\n\n.. automodule:: {name}"
-            (API / f"{name}.rst").write_text("\n\n".join([heading, *lines, ""]), "utf-8")
+    for task, entries in TASKS.items():
+        parts = [f"{task}\n{'=' * len(task)}"]
+        for entry in entries.split():
+            name = f"galdens.{entry}"
+            if entry in galdens.__all__:
+                public = {name: getattr(galdens, entry)}
+            else:
+                public = public_names(name)
+                parts += [f"{name}\n{'-' * len(name)}", f".. automodule:: {name}"]
+            parts += [directive(each, value) for each, value in public.items() if id(value) not in done]
+            done.update(map(id, public.values()))
+        (API / f"{page_name(task)}.rst").write_text("\n\n".join([*parts, ""]), "utf-8")
+
+    modules = [each.name for each in pkgutil.walk_packages(galdens.__path__, "galdens.")]
+    for module in ["galdens", *(name for name in modules if "._" not in name)]:
+        for name, value in public_names(module).items():
+            if id(value) not in done:
+                logging.getLogger(__name__).warning(f"{name} is public: list it in TASKS, in docs/conf.py.")
+
+
+def page_name(task: str) -> str:
+    return task.lower().replace(" ", "-")
 
 
 def add_contents(_: Sphinx, page: str, source: list[str]) -> None:
     """Give the front page the side bar's lists, which a README cannot hold."""
+    if page != root_doc:
+        return
     lists = {
+        "User guide": [f"docs/guide/{name}" for name in GUIDE],
         "Course": ["notebooks/*"],
-        "Manual": [*(f"docs/{name}" for name in FIRST), "docs/*", "data/*", "CONTRIBUTING"],
-        "API reference": ["docs/api/*"],
+        "Reference": [*(f"docs/{name}" for name in FIRST), "docs/*", "data/*", "CONTRIBUTING"],
+        "API reference": [f"docs/api/{page_name(task)}" for task in TASKS],
     }
-    for caption, pages in lists.items() if page == root_doc else ():
-        source[0] += "\n".join(
-            ["\n```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", *pages, "```"]
-        )
+    for caption, pages in lists.items():
+        lines = ["\n```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", *pages, "```"]
+        source[0] += "\n".join(lines)
 
 
 def add_index(app: Sphinx, error: Exception | None) -> None:

@@ -9,6 +9,8 @@ from galdens.frames import rotate_directions
 from galdens.runtime.seeds import generator
 from galdens.simulate import mock_survey
 
+__all__ = ["write_mock_files"]
+
 _NSIDE = 64
 _SPLIT = 2**14  # sub-pixels along the side of a pixel, over which its galaxies are scattered
 

@@ -1,0 +1,137 @@
+"""The examples of the README and the user guide run, and the guide leaves out no warning or public name."""
+
+import ast
+import pkgutil
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+import sacc
+
+import galdens
+from galdens.cli import main
+
+ROOT = Path(__file__).parents[1]
+GUIDE = ROOT / "docs" / "guide"
+
+pytestmark = pytest.mark.filterwarnings("error::galdens.DataWarning", "error::galdens.ConvergenceWarning")
+
+
+def without_numbers(text):
+    """Their last digits differ between machines."""
+    return re.sub(r"[-+]?\d[\d,.]*", "#", text)
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch, capsys):
+    """Run a page's examples in an empty folder, and return the names that they define.
+
+    A block of text quotes lines that the example before it must print. No example may warn.
+    """
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GALDENS_DATA", str(tmp_path / "no-data"))
+
+    def follow(page, languages=("python", "sh", "text")):
+        names = {}
+        printed = ""
+        for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+            if language not in languages:
+                continue
+            if language == "text":
+                for line in block.splitlines():
+                    assert without_numbers(line) in without_numbers(printed)
+                continue
+            if language == "python":
+                exec(block, names)
+            else:
+                program, *arguments = shlex.split(block.replace("\\\n", ""))
+                assert program == "galdens" and main(arguments) == 0
+            printed, errors = capsys.readouterr()
+            assert "warning" not in errors
+        return names
+
+    return follow
+
+
+def test_the_readme_draws_its_picture(follow):
+    from matplotlib.image import imread
+
+    follow(ROOT / "README.md", ["python"])
+    drawn, stored = imread("density.png"), imread(ROOT / "docs/images/density.png")
+    assert drawn.shape[:2] == stored.shape[:2]
+    # The top row has the counts and the mean, which do not depend on the chains' rounding.
+    top = np.s_[: len(drawn) // 3, :, :3]
+    assert np.corrcoef(drawn[top].ravel(), stored[top].ravel())[0, 1] > 0.9
+
+
+def test_the_quick_start(follow):
+    names = follow(GUIDE / "quickstart.md")
+    np.testing.assert_array_equal(names["mean"], names["result"].mean)
+    counted = names["counts"][names["disc"]].mean() / names["survey"].mean_count - 1
+    assert abs(names["in_each_sample"].mean() - counted) < 2 * names["in_each_sample"].std()
+    assert hp.get_nside(names["error"]) == 32 and len(sacc.Sacc.load("bands.sacc").mean) == 4
+
+
+def test_which_spectrum(follow):
+    names = follow(GUIDE / "choosing.md")
+    np.testing.assert_allclose(names["realised"], names["truth"], rtol=0.25)
+    assert np.all(names["of_the_mean"] < 0.85 * names["truth"])
+
+
+def test_from_a_release_to_a_fit(follow):
+    pytest.importorskip("pyccl")
+    names = follow(GUIDE / "release.md")
+    assert abs(names["amplitude"] - 1) < 3 * names["error"] < 0.3
+    assert names["misfit"] < 2 * names["freedom"]
+    assert [each.coefficients["depth"].mean() for each in names["joint"]] == pytest.approx(
+        [0.4, 0.4], abs=0.12
+    )
+
+
+def test_a_warning_can_stop_a_pipeline(follow):
+    follow(GUIDE / "warnings.md")
+
+
+def words_in(node):
+    """The fixed text in an expression or a module."""
+    constants = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
+    return " ".join(each for each in constants if isinstance(each, str))
+
+
+def messages_of(module):
+    """The fixed text of each warning that a module gives. One that only relays a message has none."""
+    for function in (each for each in ast.walk(module) if isinstance(each, ast.FunctionDef)):
+        assignments = [each for each in ast.walk(function) if isinstance(each, ast.Assign)]
+        for call in ast.walk(function):
+            if not (isinstance(call, ast.Call) and ast.unparse(call.func) in ("warn", "warnings.warn")):
+                continue
+            message = call.args[0]
+            names = {each.id for each in ast.walk(message) if isinstance(each, ast.Name)}
+            values = [each.value for each in assignments if ast.unparse(each.targets[0]) in names]
+            if isinstance(message, ast.Name):  # each value that it may have is a warning
+                yield from map(words_in, values)
+            else:
+                yield " ".join(map(words_in, [message, *values]))
+
+
+def test_the_guide_has_every_warning_and_no_other():
+    phrases = re.findall(r'^\| "(.+?)" \|', (GUIDE / "warnings.md").read_text("utf-8"), re.MULTILINE)
+    modules = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "galdens").rglob("*.py")]
+    messages = [text for module in modules for text in messages_of(module) if re.search("[a-z]", text)]
+    assert len(messages) > 40
+    assert [text for text in messages if not any(phrase in text for phrase in phrases)] == []
+    everything = " ".join(map(words_in, modules))
+    assert [phrase for phrase in phrases if phrase not in everything] == []
+
+
+def test_the_glossary_has_every_public_name():
+    modules = [
+        each.name for each in pkgutil.walk_packages(galdens.__path__, "galdens.") if "._" not in each.name
+    ]
+    public = {name for each in ["galdens", *modules] for name in getattr(import_module(each), "__all__", ())}
+    listed = set(re.findall(r"`(\w+)`", (GUIDE / "glossary.md").read_text("utf-8")))
+    assert public - listed == {"__version__"}
