@@ -10,6 +10,8 @@ from scipy.special import ndtr, spherical_jn
 COSMOLOGY = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.1200, "mnu": 0.06, "As": 2.1e-9, "ns": 0.9649}
 REDSHIFTS = np.linspace(0.0005, 0.45, 3000)
 MULTIPOLES = np.unique(np.rint(np.geomspace(1, 8192, 80)).astype(int))
+LIGHT_SPEED = 299792.458  # km/s
+CMB_TEMPERATURE = 2.7255e6  # µK
 LAST_EXACT = 150  # Limber's approximation takes over above this multipole
 
 # z0, β and λ of the XSC's four half-magnitude bins, from K20 = 12 to 14. Each holds twice the last.
@@ -50,6 +52,9 @@ class Universe:
         self.distance = results.comoving_radial_distance(REDSHIFTS)
         growth_rate = results.get_fsigma8() / results.get_sigma8()
         self.growth_rate = np.interp(REDSHIFTS, nodes[::-1], growth_rate[::-1])
+        self.hubble = results.hubble_parameter(REDSHIFTS) / LIGHT_SPEED
+        self.last_scattering = results.comoving_radial_distance(results.get_derived_params()["zstar"])
+        self.poisson = 1.5 * settings.omegam * (settings.H0 / LIGHT_SPEED) ** 2  # A = 3 Ωm H0² / 2c²
 
     def exact(self, ell: int, weights: NDArray, bias: float) -> float:
         """C_ℓ = (2/π) ∫ k² dk [∫ dz n(z) √P(k, z) (b j_ℓ - f j_ℓ'')(kχ)]²; f is the growth rate."""
@@ -66,18 +71,38 @@ class Universe:
         power = self.power.P(REDSHIFTS, (ell + 0.5) / self.distance, grid=False)
         return bias**2 * np.sum(weights**2 / np.gradient(self.distance) * power / self.distance**2)
 
+    def lensing(self, ell: int, weights: NDArray, bias: float) -> float:
+        """With the CMB's convergence: C_ℓ = b A ∫ dχ n(χ) (1 + z) (1/χ - 1/χ*) P((ℓ + ½)/χ, z)."""
+        power = self.power.P(REDSHIFTS, (ell + 0.5) / self.distance, grid=False)
+        kernel = (1 + REDSHIFTS) * (1 / self.distance - 1 / self.last_scattering)
+        return bias * self.poisson * np.sum(weights * kernel * power)
+
+    def isw(self, ell: int, weights: NDArray, bias: float) -> float:
+        """With its temperature T: C_ℓ = 2 b A T (ℓ + ½)⁻² ∫ dχ n(χ) (H/c) (1 - f) P((ℓ + ½)/χ, z)."""
+        power = self.power.P(REDSHIFTS, (ell + 0.5) / self.distance, grid=False)
+        kernel = 2 * CMB_TEMPERATURE * self.hubble * (1 - self.growth_rate) / (ell + 0.5) ** 2
+        return bias * self.poisson * np.sum(weights * kernel * power)
+
+
+def write(name: str, cl: list[float], bias: float) -> None:
+    """Save one table."""
+    header = f"{name}: ell, C_ell. By make_theory.py with CAMB {camb.__version__}; bias {bias:.3f}."
+    path = Path(__file__).with_name(f"theory_{name}.txt")
+    np.savetxt(path, np.column_stack([MULTIPOLES, cl]), fmt=["%d", "%.5e"], header=header)
+
 
 def main() -> None:
-    """Write one table for each sample."""
+    """Write one table for each sample, and the XSC's cross-spectra with the CMB."""
     universe = Universe()
     for name, (weights, bias) in samples(universe.sigma8).items():
         cl = [
             (universe.exact if ell <= LAST_EXACT else universe.limber)(ell, weights, bias)
             for ell in MULTIPOLES
         ]
-        header = f"{name}: ell, C_ell. By make_theory.py with CAMB {camb.__version__}; bias {bias:.3f}."
-        path = Path(__file__).with_name(f"theory_{name}.txt")
-        np.savetxt(path, np.column_stack([MULTIPOLES, cl]), fmt=["%d", "%.5e"], header=header)
+        write(name, cl, bias)
+        if name == "2mass-xsc":
+            write(f"{name}-lensing", [universe.lensing(ell, weights, bias) for ell in MULTIPOLES], bias)
+            write(f"{name}-isw", [universe.isw(ell, weights, bias) for ell in MULTIPOLES], bias)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from galdens.sphere.pixels import grid, points_in
 
 __all__ = ["pixel_window", "theory_cl"]
 
-NAMES = ("2mpz", "2mpz-all", "2mass-xsc")
+NAMES = ("2mpz", "2mpz-all", "2mass-xsc", "2mass-xsc-lensing", "2mass-xsc-isw")
 
 _SAMPLED_PIXELS = 768  # whose windows are averaged: every pixel of nside 8
 _FEWEST_NODES, _MOST_NODES = 5, 16  # of the quadrature along a pixel's side; higher ℓ needs more
@@ -28,8 +28,9 @@ def theory_cl(name: str, lmax: int, *, nside: int | None = None) -> NDArray[np.f
 
     Parameters
     ----------
-    name : "2mpz", "2mpz-all" or "2mass-xsc"
-        2MPZ with the photo-z cut of `load_survey`, 2MPZ without it, or the XSC at 12 < K20 < 14.
+    name : "2mpz", "2mpz-all", "2mass-xsc", "2mass-xsc-lensing" or "2mass-xsc-isw"
+        2MPZ with the photo-z cut of `load_survey`, 2MPZ without it, or the XSC at 12 < K20 < 14. The last
+        two are the XSC's cross-spectra with the CMB's convergence, and with its temperature in µK.
     lmax : int
         The last multipole, at most 8192.
     nside : int, optional

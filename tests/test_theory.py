@@ -42,3 +42,21 @@ def test_the_window_is_the_mean_spectrum_of_single_pixels(nside):
 def test_bad_arguments(arguments):
     with pytest.raises(InputError):
         theory_cl(*arguments)
+
+
+def test_the_cross_spectra_with_the_cmb_are_pyccls():
+    ccl = pytest.importorskip("pyccl")
+    cosmology = ccl.Cosmology(
+        Omega_c=0.265, Omega_b=0.049, h=0.674, n_s=0.965, sigma8=0.811, transfer_function="eisenstein_hu"
+    )
+    z = np.linspace(0.0005, 0.45, 500)
+    bins = [(0.043, 1.825, 1.574), (0.054, 1.800, 1.600), (0.067, 1.765, 1.636), (0.084, 1.723, 1.684)]
+    shapes = [z ** (beta * power - 1) * np.exp(-((z / z0) ** beta)) for z0, beta, power in bins]
+    dndz = sum(2**number * shape / shape.sum() for number, shape in enumerate(shapes))
+    bias = np.full_like(z, 1.05 / 0.811)
+    galaxies = ccl.NumberCountsTracer(cosmology, has_rsd=False, dndz=(z, dndz), bias=(z, bias))
+    ell = np.array([5, 20, 80])
+    tracers = {"lensing": ccl.CMBLensingTracer(cosmology, z_source=1090), "isw": ccl.ISWTracer(cosmology)}
+    for name, unit in (("lensing", 1), ("isw", 1e6)):  # pyccl's temperature is in K
+        expected = unit * ccl.angular_cl(cosmology, galaxies, tracers[name], ell)
+        assert_allclose(theory_cl(f"2mass-xsc-{name}", 80)[ell], expected, rtol=0.06)
