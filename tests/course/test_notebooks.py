@@ -191,12 +191,22 @@ def test_08_contamination(run):
 def test_09_band_powers(run, tmp_path):
     numbers = run("09", nside=16, workers=1, sacc=str(tmp_path / "bands.sacc"))
     assert abs(numbers["b_sigma8"] - 1.05) < 3 * numbers["error"] < 0.15
+    assert numbers["naive_p"] > 0.01  # a mock follows the theory on all scales
     assert (tmp_path / "bands.sacc").read_bytes().startswith(b"SIMPLE")
 
 
 def test_10_several_samples(run):
     numbers = run("10", nside=16, samples=20, workers=1)  # so deep a pair takes minutes to converge
     assert numbers["explained_joint"] > numbers["explained_alone"] + 0.1
+
+
+def test_11_cmb_lensing(run):
+    numbers = run("11", nside=16, workers=1)
+    assert numbers["kappa_at_peaks"] > 0.002 and numbers["kappa_at_voids"] < -0.002
+    assert numbers["significance"] > 8
+    assert min(numbers["null_p"], numbers["isw_p"]) > 0.01
+    assert abs(numbers["sigma8"] - 0.811) < 3 * numbers["sigma8_error"] < 1.3
+    assert 0.2 < numbers["isw_expected_significance"] < 1
 
 
 @pytest.mark.parametrize("path", course_notebooks(), ids=lambda path: path.stem)
