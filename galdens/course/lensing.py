@@ -58,7 +58,7 @@ def mock_2mass(nside: int, seed: int) -> Survey:
 
 
 def _binned(mock: Mock, nside: int, name: str) -> Survey:
-    counts = sum_down(mock.full_counts, mock.survey.nside, nside)
+    counts = sum_down(mock.full_counts, mock.survey.nside, nside).astype(np.int64)
     return Survey(counts, galactic_mask(nside), "galactic", name=name, mock=True)
 
 
