@@ -43,10 +43,10 @@ class MaskSource:
 
 def read_masks(sources: Sequence[MaskSource], nside: int) -> tuple[Mask, ...]:
     """Read masks for a grid of this nside. An option that is for all applies to the files that need it."""
-    roles = [replace(each.role, shared=_shares_options(each)) for each in sources]
+    roles: Sequence[Role] = [replace(each.role, shared=_shares_options(each)) for each in sources]
     tables = [open_source(each.source, role) for each, role in zip(sources, roles, strict=True)]
     if any("frame" in each.for_all for each in sources):
-        roles = list(keep_usual_frames(tables, roles))
+        roles = keep_usual_frames(tables, roles)
     if any("column" in each.for_all for each in sources):
         roles = _with_column_where_found(tables, roles)
     return tuple(

@@ -114,7 +114,7 @@ def open_scalar_map(
     return open_map(source, role)
 
 
-def keep_usual_frames(tables: Sequence[Table], roles: list[Role]) -> list[Role]:
+def keep_usual_frames(tables: Sequence[Table], roles: Sequence[Role]) -> Sequence[Role]:
     """MOCs and HealSparse maps are equatorial, so a frame that is given for all is meant for the others."""
     equatorial = [is_moc(table) or is_healsparse(table) for table in tables]
     if all(equatorial):
