@@ -51,7 +51,11 @@ def variance_from_weights(
     .. math:: W^2 / y + s\,W^2\,(1 - 1/y),\qquad s = e^2 / (1 + e^2).
 
     A pixel with one galaxy says nothing of s, so the two are made equal in their sums over a cell of many
-    pixels. Within a cell, s falls as 1 / y, as does the variance of a mean of y weights.
+    pixels. Within a cell, s falls as 1 / (y + 1), nearly as the variance of a mean of y weights does.
+
+    The spectra need only those sums. The posterior's likelihood is sensitive to the profile too. With
+    fibre weights at ten galaxies a pixel, 1 / y takes 5% of the noise too much off the small scales, and a
+    flat profile leaves as much. This one lies between them.
 
     Parameters
     ----------
@@ -67,7 +71,7 @@ def variance_from_weights(
         all_equal = mean_weight.var() <= _ROUNDING * mean_weight.mean() ** 2
         return np.full(counts.size, 0.0 if all_equal else _TOKEN_VARIANCE)
 
-    profile = 1 / np.where(counts > 0, counts, NEIGHBOURS)
+    profile = 1 / (np.where(counts > 0, counts, NEIGHBOURS) + 1)
     lever = profile * if_equal * (counts - 1)
 
     cell = _cells(counts, observed)

@@ -8,9 +8,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.stats import nbinom
 
 from galdens import InputError, Survey, read_shells, read_survey
 from galdens.io.fingerprints import survey_digest
+from galdens.methods.posterior.model.pixel_groups import pixel_groups
+from galdens.methods.posterior.model.tracer import Tracer
+from galdens.sphere import Sphere
 from galdens.survey import shared_variance, without_spikes
 from galdens.systematics.completeness_noise import variance_from_weights
 from galdens.validate import split_galaxies
@@ -39,6 +44,33 @@ def test_the_model_has_the_variance_of_the_weighted_counts(seed, mean_count, sca
     y = np.maximum(counts, 1)
     model = total**2 / y + variance / (1 + variance) * total**2 * (1 - 1 / y)
     assert model.sum() == pytest.approx(squares.sum())
+
+
+def likeliest_variance(survey):
+    """That of a white, gamma-distributed density, with the errors grouped as the posterior groups them."""
+    tracer = Tracer(survey, Sphere(survey.nside), survey.mean_count, float)
+    groups = pixel_groups(tracer, survey.completeness_error**2)
+
+    def cost(parameters):
+        level, variance = np.exp(parameters)
+        total = 0.0
+        for group in groups:
+            seen = (1 + variance) * (1 + group.error_variance) - 1
+            total -= nbinom.logpmf(group.counts, 1 / seen, 1 / (1 + seen * level * group.rate)).sum()
+        return total / survey.counts.size
+
+    return np.exp(minimize(cost, [0, -3], method="BFGS").x[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*(exactly 0|repeat the position)")  # galaxies at the pixels' centres
+@pytest.mark.parametrize("mean_count", [6, 10])
+def test_scattered_weights_leave_the_likelihood_its_small_scale_variance(mean_count):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(mean_count * rng.gamma(25, 1 / 25, hp.nside2npix(64)))
+    ra, dec = hp.pix2ang(64, np.repeat(np.arange(counts.size), counts), lonlat=True)
+    galaxies = {"ra": ra, "dec": dec, "w": 1 + rng.poisson(0.4, ra.size)}
+    weighted = likeliest_variance(read_survey(galaxies, nside=64, weights="w"))
+    assert weighted == pytest.approx(likeliest_variance(Survey(counts, np.ones(counts.size))), rel=0.12)
 
 
 def test_weights_and_randoms_give_the_known_error():

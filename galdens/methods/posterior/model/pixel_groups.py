@@ -14,9 +14,9 @@ from galdens.methods.posterior.model.tracer import Tracer
 # Within a group, the noise 1 / expected + e² of a typical pixel varies by this much in the logarithm, ±7%.
 _GROUP_WIDTH = 0.15
 _MOST_GROUPS = 6  # each adds a fixed cost to every gradient; beyond this number, they are made wider
-_OUTLIERS = (
-    0.99  # pixels beyond this quantile of the error, which are slivers at an edge, join the last group
-)
+# Pixels beyond this quantile of the error, which are slivers at an edge, join the last group.
+_OUTLIERS = 0.99
+_EMPTY_COUNT = 0.1  # stands in for 0 in a group's mean error, so that a group of empty pixels has one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +48,15 @@ def pixel_groups(tracer: Tracer, error_variance: NDArray) -> list[PixelGroup]:
 
 def _group(tracer: Tracer, place: slice | NDArray, error_variance: NDArray) -> PixelGroup:
     counts = tracer.counts[place]
-    rate = tracer.rate[place]
     distinct, row, repeats = np.unique(counts, return_inverse=True, return_counts=True)
+    # The error adds about y² e² to the variance of a count, and this mean keeps the sum of that. The uniform
+    # sky's rate would overstate it, since the e² of weights is lowest in the fullest pixels.
+    leverage = np.maximum(counts.astype(float), _EMPTY_COUNT) ** 2
     return PixelGroup(
         place=place,
-        # The error adds rate² e² to the variance of a count, and this mean keeps the sum of that.
-        error_variance=float(np.average(error_variance[place], weights=rate.astype(float) ** 2)),
+        error_variance=float(np.average(error_variance[place], weights=leverage)),
         counts=counts,
-        rate=rate,
+        rate=tracer.rate[place],
         distinct_counts=distinct.astype(float),
         repeats=repeats,
         row=row.astype(np.uint32),
