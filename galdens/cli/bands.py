@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from galdens.cli.inputs import count_samples, input_files, read_samples
@@ -30,7 +31,7 @@ _MAP_OPTIONS = {
     "mask": ("FILE", "its mask; default: its file's mask column, or wherever it has a value"),
     "frame": ("F", "galactic, equatorial or ecliptic; needed unless its file says"),
     "quantity": ("Q", "cmb_convergence or cmb_temperature, for the SACC file; default: generic"),
-    "beam": ("BEAM", "a Gaussian beam's FWHM in arcminutes, or a text file with B_l from l = 0"),
+    "beam": ("BEAM", "a Gaussian beam's FWHM in arcminutes, or a table of B_l from l = 0"),
     "pixel_window": ("yes|no", "no, if it was synthesised at the pixels' centres; default: yes"),
     "column": ("NAME", "its column, if its file has several"),
     "ordering": ("O", "ring or nested, if its file does not say"),
@@ -158,31 +159,9 @@ def _map_value(option: str, text: str) -> Any:
             raise InputError(f"--map-pixel-window is {text!r}: give yes or no.")
         return text.lower() in ("yes", "true")
     if option == "beam":
-        try:
+        with suppress(ValueError):  # anything but a width is a file
             return float(text)
-        except ValueError:
-            return _read_beam(text)
     return text
-
-
-def _read_beam(path: str) -> Any:
-    """B_ℓ from a text file of one column, or of two whose first is ℓ."""
-    import numpy as np
-
-    from galdens.io.files import existing_file
-
-    remedy = "give one column of B_ℓ, or the columns ℓ and B_ℓ, for ℓ = 0, 1, 2, ..."
-    try:
-        columns = np.loadtxt(existing_file(path), ndmin=2).T
-    except InputError:
-        raise
-    except (ValueError, OSError):
-        raise InputError(f"the beam {path} is not a text file of numbers: {remedy}") from None
-    if len(columns) > 2 or (
-        len(columns) == 2 and not np.array_equal(columns[0], np.arange(columns.shape[1]))
-    ):
-        raise InputError(f"the beam {path} has other columns or multipoles than expected: {remedy}")
-    return columns[-1]
 
 
 def _tracer_names(bands: "Bands") -> list[str]:

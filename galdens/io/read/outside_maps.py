@@ -1,5 +1,6 @@
 """`read_map`: a file of an outside map, and one of its mask, as a `SkyMap`."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import warn
+from galdens.io.read.beams import read_beam
 from galdens.io.read.maps import MapStream
 from galdens.io.read.masks import read_mask
 from galdens.io.read.roles import MASK, checked_frame, checked_ordering, refuse_options
@@ -32,7 +34,7 @@ def read_map(
     column: str | None = None,
     frame: str | None = None,
     quantity: str = "generic",
-    beam: float | ArrayLike | None = None,
+    beam: float | ArrayLike | os.PathLike[str] | None = None,
     pixel_window: bool = True,
     name: str = "",
     ordering: str | None = None,
@@ -54,7 +56,7 @@ def read_map(
     frame : "galactic", "equatorial" or "ecliptic"
         Needed unless the file states it.
     quantity, beam, pixel_window, name
-        As in `SkyMap`.
+        As in `SkyMap`. `beam` may also be a file with the column B_ℓ, or the columns ℓ and B_ℓ.
     column, ordering, hdu
         The map's column, its ordering ("ring" or "nested") and its extension, if the file leaves them open.
     mask_column, mask_frame, mask_ordering, mask_hdu
@@ -67,6 +69,8 @@ def read_map(
     >>> read_map(values, mask=np.arange(192) >= 40, frame="galactic", name="noise")
     <SkyMap 'noise': generic, nside 8, 79.2% of the sky, frame galactic>
     """
+    if isinstance(beam, str | os.PathLike):
+        beam = read_beam(beam)
     names = _COLUMNS.get(str(quantity), "")
     stream = open_scalar_map(source, names=names, frame=frame, ordering=ordering, column=column, hdu=hdu)
     own_frame = check_map_frame(stream.frame, stream.label)

@@ -39,6 +39,24 @@ def test_blank_pixels_are_the_mask_unless_one_is_given(tmp_path):
         read_map(VALUES * MASK, frame="galactic")
 
 
+def test_a_beam_from_a_file(tmp_path):
+    ell, beam = np.arange(40), hp.gauss_beam(0.05, 39)
+    hp.write_cl(tmp_path / "healpy.fits", beam, dtype=float)
+    np.save(tmp_path / "beam.npy", beam)
+    np.savetxt(tmp_path / "one.txt", beam)
+    np.savetxt(tmp_path / "two.dat", np.c_[ell, beam], header="the beam of a mock")
+    np.savetxt(tmp_path / "named.csv", np.c_[beam, ell], delimiter=",", header="B_l,ell", comments="")
+    for path in tmp_path.iterdir():
+        np.testing.assert_allclose(
+            read_map(VALUES, frame="galactic", beam=path).beam, beam, err_msg=path.name
+        )
+    bad = {"other multipoles": (ell + 2, beam), "other columns": (ell, beam, beam), "in the place": (ell,)}
+    for message, columns in bad.items():
+        np.savetxt(tmp_path / "bad.txt", np.transpose(columns))
+        with pytest.raises(InputError, match=message):
+            read_map(VALUES, frame="galactic", beam=tmp_path / "bad.txt")
+
+
 def test_an_unknown_frame_is_asked_for(tmp_path):
     hp.write_map(tmp_path / "map.fits", VALUES, dtype=float)
     for make in (lambda: read_map(tmp_path / "map.fits"), lambda: SkyMap(VALUES, MASK)):
