@@ -1,4 +1,4 @@
-"""The bandpowers of a posterior run: their errors, their templates, and their file against pyccl."""
+"""The bandpowers, with and without a chain: their errors, their templates, and their file against pyccl."""
 
 import healpy as hp
 import numpy as np
@@ -8,6 +8,16 @@ import galdens
 from galdens.simulate import galactic_mask, mock_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::galdens.ConvergenceWarning")
+
+
+@pytest.fixture(params=["measure_bands", "result.bands"])
+def bands_of(request):
+    """Each route finds the selection and the templates in its own way."""
+
+    def from_a_chain(survey, **options):
+        return galdens.sample_posterior(survey, chains=1, samples=8, **options).bands
+
+    return galdens.measure_bands if request.param == "measure_bands" else from_a_chain
 
 
 def test_pyccl_theory_through_the_sacc_windows_fits_a_mock(tmp_path):
@@ -52,26 +62,20 @@ def test_the_errors_hold_cosmic_variance():
     assert abs(np.mean(pulls)) < 0.5 and 0.7 < np.std(pulls) < 1.4
 
 
-def test_a_template_leaves_no_power_and_does_not_modulate_the_rest():
+def test_a_template_leaves_no_power_and_does_not_modulate_the_rest(bands_of):
     stripes = np.cos(9 * hp.pix2ang(16, np.arange(3072))[0])
     mask, edges = galactic_mask(16), [2, 7, 12, 33]
     mock = mock_survey(16, mean_count=3000, completeness=mask, rng=0)
     dimmed = np.random.default_rng(0).binomial(mock.survey.counts, np.exp(0.8 * (stripes - 1)))
     survey = galdens.Survey(dimmed, mask, templates={"stripes": stripes})
-    clean, found = (
-        galdens.sample_posterior(each, edges=edges, chains=1, samples=8, rng=0).bands
-        for each in (mock.survey, survey)
-    )
+    clean, found = (bands_of(each, edges=edges, rng=0) for each in (mock.survey, survey))
     # Subtracting the pattern without dividing by it would leave a third more power in the last band.
     assert found.mean[2] == pytest.approx(clean.mean[2], rel=0.06)
     assert np.abs((found.mean - clean.mean) / clean.std).max() < 1.5
 
 
-def test_the_bandpowers_are_blind_to_a_fitted_dipole():
+def test_the_bandpowers_are_blind_to_a_fitted_dipole(bands_of):
     survey = mock_survey(8, completeness=np.arange(768) < 500, rng=0).survey
-    plain, blind = (
-        galdens.sample_posterior(survey, dipole=dipole, chains=1, samples=4, rng=0).bands
-        for dipole in (False, True)
-    )
+    plain, blind = (bands_of(survey, dipole=dipole, rng=0) for dipole in (False, True))
     assert plain.windows[0, 1] > 0.01
     assert np.abs(blind.windows[:, 1]).max() < 1e-5
