@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 import galdens
 from benchmarks import namaster_peer
-from benchmarks.mocks import glass_mock, gravity_mock, lensing_mock
+from benchmarks.gravity import gravity_shells
+from benchmarks.mocks import glass_mock, gravity_mock, lensing_mock, observe
 from benchmarks.report import header, row, run_sections
 from galdens import Bands, SkyMap, Survey, measure_bands
 from galdens.io.named import dust_map
@@ -23,6 +24,7 @@ from galdens.theory import theory_cl
 EDGES = [2, 6, 10, 14, 20, 28, 39, 51, 65]  # for the mocks, at nside 32
 PLANCK_EDGES = [10, 20, 40, 60, 80, 100, 129]
 WEAK, STRONG = 0.2, 5.5  # the mocks' power, over that of 2MASS
+FIT_COLUMNS = "scatter / error", "bias / error", "68% coverage", "χ² a band"
 
 
 def fit_amplitude(mean: NDArray, covariance: NDArray, expected: NDArray) -> tuple[float, float, float]:
@@ -104,8 +106,7 @@ def _fit_cells(found: list[tuple[NDArray, NDArray, NDArray]], true: NDArray) -> 
 
 def calibration(mocks: int = 200) -> None:
     """Correlated GLASS mocks of galaxies and κ at nside 32, with 80 galaxies a pixel."""
-    names = "scatter / error", "bias / error", "68% coverage", "χ² a band", "the same, jointly"
-    header("power", "κ", "spectrum", *names)
+    header("power", "κ", "spectrum", *FIT_COLUMNS, "the same, jointly")
     for case, (power, gaussian) in enumerate([(WEAK, False), (STRONG, False), (STRONG, True)], 1):
         found, peers, spectra = [], [], []
         for seed in range(10_000 * case, 10_000 * case + mocks):
@@ -129,6 +130,25 @@ def calibration(mocks: int = 200) -> None:
             row(power, kind, name, *cells, f"{np.mean(joint):.2f}")
         if peers:
             row(power, kind, "galaxies, by NaMaster", *_fit_cells(peers, true[0]), "")
+
+
+def gravity(mocks: int = 32) -> None:
+    """Particle-mesh shells at nside 32, with 80 galaxies a pixel. Eight observers share each universe."""
+    header("distance, Mpc/h", "route", *FIT_COLUMNS)
+    for shell, distance in ((0, "110-160"), (3, "260-310")):
+        surveys, found, spectra = [], [], []
+        for seed in range(mocks):
+            density = hp.ud_grade(gravity_shells(64, seed)[shell], 32)
+            survey, truth = observe(density, 80, "galactic", np.random.default_rng(seed), "gravity")
+            bands = measure_bands(survey, edges=EDGES, rng=seed, workers=1)
+            spectra.append(hp.anafast(truth, iter=0))
+            surveys.append(survey)
+            found.append((bands.mean, bands.covariance, bands.windows))
+        true = np.mean(spectra, axis=0)
+        row(distance, "galdens", *_fit_cells(found, true))
+        if namaster_peer.nmt:
+            peers = [namaster_peer.band_powers(survey, EDGES, true) for survey in surveys]
+            row(distance, "NaMaster", *_fit_cells(peers, true))
 
 
 def nulls(mocks: int = 100) -> None:
@@ -243,6 +263,6 @@ def likelihood(mocks: int = 50) -> None:
 
 
 if __name__ == "__main__":
-    every = planck, frames, calibration, nulls, posterior, bump, likelihood
+    every = planck, frames, calibration, gravity, nulls, posterior, bump, likelihood
     sections = {section.__name__: section for section in every}
     run_sections(__doc__, sections, list(sections))
