@@ -6,6 +6,7 @@
 `hmc`          Hamiltonian Monte Carlo, which is exact.
 `langevin`     Unadjusted Langevin dynamics, which is several times faster and very nearly exact.
 `mass`         The mass matrix.
+`probe`        Measures the true curvature, after a sampler has diverged.
 `chain`        One chain's start, and a stretch of its iterations, which any worker can run.
 `driver`       Runs all chains stretch by stretch, until they have converged. It names no sampler.
 `state`        All that a run needs to go on, and its form in a checkpoint.

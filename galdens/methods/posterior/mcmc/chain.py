@@ -47,6 +47,7 @@ class WarmedUp(NamedTuple):
     chain: Chain
     transforms: int
     steps: list[float]  # after each iteration
+    has_diverged: bool
     parameters: NDArray[np.float64]  # their mean over the stretch's second half
 
 
@@ -58,6 +59,7 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
     gradients = 1
     step = plan.step
     steps = []
+    has_diverged = False
     parameters = []
     for count, iteration in enumerate(plan.iterations, 1):
         before = walker.point.position[target.parameters]
@@ -65,6 +67,7 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
         step = plan.sampler.adapted_step(transition, count)
         walker = transition.walker
         gradients += transition.gradients
+        has_diverged |= transition.divergent
 
         position = walker.point.position
         allowed = position[target.parameters].clip(before - _STRIDE, before + _STRIDE).clip(max=ceiling)
@@ -77,7 +80,7 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
 
     late_mean = np.mean(parameters[len(parameters) // 2 :], axis=0)
     end = Chain(walker.point.position, walker.momentum)
-    return WarmedUp(end, 2 * target.fields * gradients, steps, late_mean)
+    return WarmedUp(end, 2 * target.fields * gradients, steps, has_diverged, late_mean)
 
 
 class Iteration(NamedTuple):
@@ -87,7 +90,6 @@ class Iteration(NamedTuple):
     divergent: bool
     step: float
     energy_error: float
-    runaway: int
     parameters: NDArray[np.float64]
     trace: Trace
     position: NDArray[np.float32] | None  # these two only if they are to be kept
@@ -125,7 +127,6 @@ def sample(
                 divergent=transition.divergent,
                 step=transition.step,
                 energy_error=transition.energy_error,
-                runaway=transition.runaway,
                 parameters=point.position[target.parameters].astype(float),
                 trace=summary.trace,
                 position=point.position if iteration in keep_position else None,

@@ -136,12 +136,22 @@ class Driver:
         self.tuning = self.sampler.tune(self.target, curvature, self.state.inertia)
         return curvature
 
-    def _retune(self, reference: NDArray, effort: int) -> None:
+    def _retune(self, reference: NDArray, effort: int, *, recover: bool) -> None:
+        """Rebuild the mass near these parameters. To `recover`, first test it where the chains are."""
         state = self.state
         state.reference = reference
         state.effort = effort
-        state.transforms += self._tune().transforms
         state.chains = [Chain(each.position) for each in state.chains]  # a momentum belongs to its mass
+        curvature = self._tune()
+        state.transforms += curvature.transforms
+        if recover:
+            positions = [each.position for each in state.chains]
+            rng = stream(self.seed, Stream.PROBE, state.restarts)
+            recovery = self.sampler.recover(self.target, curvature, positions, state.step, rng)
+            state.step = recovery.step
+            state.inertia = recovery.inertia
+            state.transforms += 2 * self.target.fields * recovery.gradients
+            self.tuning = self.sampler.tune(self.target, curvature, state.inertia)
 
     def _no_samples(self) -> Samples:
         return Samples(moments=np.zeros((2, self.target.fields, self.target.npix)))
@@ -196,7 +206,8 @@ class Driver:
         state.transforms += sum(each.transforms for each in stretches)
         state.step = self.sampler.common_step(plan, np.array([each.steps for each in stretches]))
         if state.done < 0:
-            self._retune(np.mean([each.parameters for each in stretches], axis=0), _EFFORT_IN_WARM_UP)
+            reference = np.mean([each.parameters for each in stretches], axis=0)
+            self._retune(reference, _EFFORT_IN_WARM_UP, recover=any(each.has_diverged for each in stretches))
 
     def _sample(self, end: int) -> None:
         """Sample one stretch. Only sums and a fixed number of positions are kept, so memory does not grow."""
@@ -233,15 +244,14 @@ class Driver:
         state = self.state
         if self.schedule.warmup == 0:
             return
-        review = self.sampler.review(self.target, state.samples.history, state.step, state.inertia)
+        review = self.sampler.review(self.target, state.samples.history, state.step)
         if review.hopeless or (review.restart and state.restarts == _MOST_RESTARTS):
             self._change_sampler()
             return
 
         state.step = review.step
-        state.inertia = review.inertia
         if review.retune or review.restart:
-            self._retune(state.samples.parameters.mean(axis=(0, 1)), _FINAL_EFFORT)
+            self._retune(state.samples.parameters.mean(axis=(0, 1)), _FINAL_EFFORT, recover=review.restart)
         if review.restart:
             state.restarts += 1
             state.discarded += state.done - self._middle_of_warm_up

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo (HMC; Neal 2011). Its accept step makes it exact, at any step and with any mass."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,7 @@ from galdens.methods.posterior.mcmc.mass import Mass
 from galdens.methods.posterior.mcmc.sampler import (
     History,
     Plan,
+    Recovery,
     Review,
     Stream,
     Transition,
@@ -116,11 +118,22 @@ class Hmc:
     def discretisation_error(self, target: Target, history: History) -> float:
         return 0.0
 
-    def review(self, target: Target, history: History, step: float, inertia: NDArray) -> Review:
+    def review(self, target: Target, history: History, step: float) -> Review:
         done = history.step.shape[1]
         if done in _CORRECT_STEP_AT:
             step = self._corrected_step(history)
-        return Review(step, inertia, retune=done == _RETUNE_AT)
+        return Review(step, retune=done == _RETUNE_AT)
+
+    def recover(
+        self,
+        target: Target,
+        curvature: Curvature,
+        positions: Sequence[NDArray],
+        step: float,
+        rng: np.random.Generator,
+    ) -> Recovery:
+        """The accept step has undone the divergence, and the adaptation has shortened the step."""
+        return Recovery(step, np.ones(len(target.guess)), gradients=0)
 
     def _corrected_step(self, history: History) -> float:
         """Rejections grow as the fourth power of the step."""

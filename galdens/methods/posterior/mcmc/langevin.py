@@ -15,14 +15,17 @@ over the square root of the dimension. It grows as h³, and steeply as h nears t
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.methods.posterior.mcmc import probe
 from galdens.methods.posterior.mcmc.sampler import (
     History,
     Plan,
+    Recovery,
     Review,
     Stream,
     Transition,
@@ -36,11 +39,11 @@ from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 # The step is stable below 2 over the highest frequency, which on real surveys is 1.5 to 2.
 _FIRST_STEP = 0.7
 # The friction, times the mixing time. With less the energy changes slowly, and with more the slow modes do.
-_FRICTION = 0.8
-_EARLY_FRICTION = 2.0  # times the usual one, in the first half of warm-up, to carry off the start's energy
+_FRICTION = 0.6
+_EARLY_FRICTION = 2.7  # times the usual one, in the first half of warm-up, to carry off the start's energy
 # The length of an iteration, in mixing times. A summary has a cost, so it is one autocorrelation time.
 _DURATION = 1.3
-_WARM_UP_DURATION = 2.0  # longer, so that a start is forgotten within the default warm-up
+_WARM_UP_DURATION = 1.6  # longer, so that a start is forgotten within the default warm-up
 
 # A parameter's mass is its stiffness times this, which gives it a frequency like the fastest modes'.
 _MASS_PER_STIFFNESS = 0.9
@@ -56,10 +59,15 @@ _DIVERGENT_SPEED = 6.0  # standard deviations, which chance reaches once in 10�
 LARGEST_ERROR = 0.25  # of the discretisation; docs/accuracy.md has the bias that runs below it show
 _TOLERATED_DIVERGENCES = 0.02  # of the iterations
 _AIMED_ERROR = 0.15
-_SHORTENING = (0.6, 0.85)  # the limits of the new step, over the old
-_HEAVIER = 3.0  # the factor on the mass of a parameter that was the first to run away
+_MOST_SHORTENING = 0.6  # of the step, for that aim
+_CAUTION = 0.9  # of the step, at most, after divergences: so a run of restarts comes to an end
 _SHORTEST_STEP = 0.12  # below it, HMC is no slower
-_AFTER_DIVERGENCE = 0.75  # of the step, in warm-up
+_AFTER_DIVERGENCE = 0.6  # of one chain's step, in warm-up
+
+# After a divergence, the curvature is measured.
+_STEP_TIMES_FREQUENCY = 1.4  # the limit is 2, and the frequency varies as the chain moves
+_TOLERATED_STIFFNESS = 2.0  # over the approximate one. A stiffer parameter is made heavier,
+_INERTIA_MARGIN = 2.0  # and by this much more than it needs now, since its stiffness will vary too
 
 
 class Langevin:
@@ -95,6 +103,8 @@ class Langevin:
         most = max(_DIVERGENT_ENERGY, _DIVERGENT_ENERGY_PER_DIMENSION * plan.target.size)
         if moved.energy_error < most:
             return moved
+        if plan.is_early_warm_up and moved.walker.point.potential < start.point.potential:
+            return moved  # U is far from quadratic on the way down from a start
         # At the position itself the momentum is p - h ∇U / 2, and that is what changes sign.
         turned = None if iteration < 0 else step * start.point.gradient - momentum
         return replace(
@@ -106,24 +116,39 @@ class Langevin:
         return last.step * _AFTER_DIVERGENCE if last.divergent else last.step
 
     def common_step(self, plan: Plan, steps: NDArray) -> float:
-        """What has diverged in one chain will in the others, unless the rough start was the cause."""
-        if plan.is_early_warm_up:
-            return plan.step
-        return float(steps[:, -1].min())
+        """A chain's shorter step only frees it from a rough start. `recover` finds one that lasts."""
+        return plan.step
 
     def discretisation_error(self, target: Target, history: History) -> float:
         return math.sqrt(np.mean(history.energy_error**2) / target.size)
 
-    def review(self, target: Target, history: History, step: float, inertia: NDArray) -> Review:
+    def review(self, target: Target, history: History, step: float) -> Review:
         """A change of step or mass would jolt the temperature, so it comes only with a new start."""
         error = self.discretisation_error(target, history)
-        if error <= LARGEST_ERROR and history.divergent.mean() <= _TOLERATED_DIVERGENCES:
-            return Review(step, inertia)
-        shortening = np.clip((_AIMED_ERROR / max(error, _AIMED_ERROR)) ** (1 / 3), *_SHORTENING)
-        shorter = float(step * shortening)
-        ran_away = np.isin(np.arange(len(inertia)), history.runaway)
-        heavier = np.where(ran_away, _HEAVIER * inertia, inertia)
-        return Review(shorter, heavier, restart=True, hopeless=shorter < _SHORTEST_STEP)
+        if error > LARGEST_ERROR:
+            longest = step * max((_AIMED_ERROR / error) ** (1 / 3), _MOST_SHORTENING)
+        elif history.divergent.mean() > _TOLERATED_DIVERGENCES:
+            longest = step * _CAUTION
+        else:
+            return Review(step, hopeless=step < _SHORTEST_STEP)
+        return Review(longest, restart=True, hopeless=longest < _SHORTEST_STEP)
+
+    def recover(
+        self,
+        target: Target,
+        curvature: Curvature,
+        positions: Sequence[NDArray],
+        step: float,
+        rng: np.random.Generator,
+    ) -> Recovery:
+        """Make the parameters heavier that are stiffer than they seemed, and fit the step to what is left."""
+        points = [target.evaluate(position, with_potential=False) for position in positions]
+        stiffness = np.max([probe.relative_stiffness(target, curvature, point) for point in points], axis=0)
+        inertia = np.where(stiffness > _TOLERATED_STIFFNESS, _INERTIA_MARGIN * stiffness, 1)
+        mass = self.tune(target, curvature, inertia).mass
+        frequency = max(probe.highest_frequency(target, mass, point, rng) for point in points)
+        gradients = len(points) * (1 + len(inertia) + probe.POWER_ITERATIONS)
+        return Recovery(min(step, _STEP_TIMES_FREQUENCY / frequency), inertia, gradients)
 
 
 def _first_momentum(plan: Plan, point: Point, step: float, rng: np.random.Generator) -> NDArray:
@@ -159,12 +184,8 @@ def _integrate(
         drift = mass.velocity(kicked)
         drift *= step / 2
 
-        excess = np.abs(drift[target.parameters]) / longest_drift
-        if not excess.max() < 1:
-            runaway = int(excess.argmax()) if np.isfinite(excess).all() else -1
-            return Transition(
-                walker=start, step=step, gradients=count - 1, energy_error=math.inf, runaway=runaway
-            )
+        if not np.all(np.abs(drift[target.parameters]) < longest_drift):
+            return Transition(walker=start, step=step, gradients=count - 1, energy_error=math.inf)
         before = point
         try:
             point = target.evaluate(before.position + drift, with_potential=count == steps)

@@ -4,6 +4,7 @@ Time is measured so that the fastest modes have a frequency of about 1, and a pe
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -29,6 +30,7 @@ class Stream(IntEnum):
     LENGTH = 1
     MOVE = 2
     REALISATION = 3
+    PROBE = 4
     MISFIT = 5
     PREDICTION = 8
 
@@ -83,7 +85,6 @@ class Transition:
     acceptance: float = 1.0  # its probability
     divergent: bool = False
     energy_error: float = 0.0  # what no accept step has corrected
-    runaway: int = -1  # the parameter that diverged first, if that is known
 
 
 def _nothing() -> NDArray:
@@ -98,17 +99,25 @@ class History:
     divergent: NDArray = field(default_factory=_nothing)
     step: NDArray = field(default_factory=_nothing)
     energy_error: NDArray = field(default_factory=_nothing)
-    runaway: NDArray = field(default_factory=_nothing)
 
 
 class Review(NamedTuple):
     """What a sampler wants after a stretch."""
 
     step: float
-    inertia: NDArray  # see `Sampler.tune`
     retune: bool = False  # to rebuild the mass, at the parameters' mean so far
-    restart: bool = False  # to do that, discard the samples, and repeat the second half of warm-up
+    restart: bool = (
+        False  # to do that and `recover`, discard the samples, and repeat the second half of warm-up
+    )
     hopeless: bool = False  # to make way for another sampler
+
+
+class Recovery(NamedTuple):
+    """How a sampler will go on after it has diverged."""
+
+    step: float
+    inertia: NDArray  # see `Sampler.tune`
+    gradients: int  # what it cost to find these
 
 
 class Sampler(Protocol):
@@ -131,8 +140,18 @@ class Sampler(Protocol):
     def common_step(self, plan: Plan, steps: NDArray) -> float:
         """One step for all chains, from those that each adapted in a stretch, (chains, iterations)."""
 
-    def review(self, target: Target, history: History, step: float, inertia: NDArray) -> Review:
+    def review(self, target: Target, history: History, step: float) -> Review:
         """How to go on, given the iterations since warm-up."""
+
+    def recover(
+        self,
+        target: Target,
+        curvature: Curvature,
+        positions: Sequence[NDArray],
+        step: float,
+        rng: np.random.Generator,
+    ) -> Recovery:
+        """A step no longer than this one, and an inertia, that are stable at the chains' positions."""
 
     def discretisation_error(self, target: Target, history: History) -> float:
         """A measure of the bias of those iterations. It is 0 for an exact sampler."""

@@ -105,7 +105,7 @@ def test_a_nearly_gaussian_target_is_sampled_with_no_restart(sampler, ran):
     assert_samples_the_gammas(driver)
 
 
-@pytest.mark.parametrize("target", [LogGammas(30.0, understated=12), LogGammas(1.0, understated=3)])
+@pytest.mark.parametrize("target", [LogGammas(30.0, understated=12), LogGammas(1.0, understated=1.5)])
 def test_langevin_shortens_a_step_that_blows_up_or_errs(target):
     driver = run(target)
     assert (driver.sampler.name, problem(driver)) == ("langevin", "")
@@ -119,7 +119,11 @@ def test_where_langevin_is_hopeless_auto_changes_to_hmc_and_langevin_alone_warns
     driver = run(target, samples=60, warmup=20)
     assert driver.sampler.name == "hmc" and driver.state.discarded > 0
     assert np.isfinite(driver.mean_and_std()).all()
-    assert 'sampler="hmc"' in problem(run(target, "langevin", samples=60, warmup=2))
+    assert "not converged" in problem(run(target, "langevin", samples=60, warmup=2))
+
+
+def test_a_discretisation_error_that_could_not_be_lowered_is_reported():
+    assert "may be biased" in problem(run(LogGammas(2.0, understated=1.5), warmup=0, samples=20))
 
 
 def test_a_blow_up_with_no_warm_up_gives_a_warning_and_no_nan():
@@ -129,7 +133,7 @@ def test_a_blow_up_with_no_warm_up_gives_a_warning_and_no_nan():
 
 
 def test_a_run_that_restarts_is_the_same_from_every_checkpoint_and_on_other_workers():
-    target = LogGammas(1.0, understated=3)
+    target = LogGammas(0.5)
     saved = []
     whole = run(target, samples=20)
     assert whole.state.restarts > 0
