@@ -41,7 +41,6 @@ CASES: dict[str, Callable[[], list[Survey]]] = {
     "mock-64": lambda: [mock_of(1e6, 64)],
     "mock-128": lambda: [mock_of(1e7, 128)],
     "mock-256": lambda: [mock_of(1e7, 256)],
-    "mock-512": lambda: [mock_of(1e7, 512)],
     "mock-1024": lambda: [mock_of(5e7, 1024)],
     "2mass": lambda: [galdens.load_survey("2mass")],
     "catwise": lambda: [galdens.load_survey("catwise")],

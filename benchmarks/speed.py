@@ -5,9 +5,6 @@ Each ratio is of runs made side by side, so run it on an idle machine.
 
 import multiprocessing
 import resource
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -28,17 +24,6 @@ from benchmarks.report import errors, header, pair, row, run_sections
 from galdens.methods.registry import METHODS
 from galdens.simulate import mock_survey
 from galdens.validate import coverage
-
-FIRST_RELEASE = "5dab80e"
-_TIMED = """
-import sys, time, warnings, arviz_stats.base, numpy as np, galdens.methods.registry as registry, galdens
-warnings.simplefilter("ignore", galdens.DataWarning)
-survey, method = galdens.Survey(*np.load(sys.argv[1]), "galactic"), registry.METHODS[sys.argv[2]]
-galdens.wiener_filter(galdens.Survey(np.arange(768) % 5, np.ones(768), "galactic"))  # loads the rest
-start = time.perf_counter()
-result = method(survey, rng=int(sys.argv[3]))
-print(time.perf_counter() - start, result.diagnostics.get("transforms", 0))
-"""
 
 # Runs that are cut short, but do the same work in each step as a whole one.
 SHORT: dict[str, dict] = {
@@ -71,32 +56,6 @@ def plain() -> None:
     for name, options in (("`augment`", {}), ("`augment`, one worker", {"workers": 1})):
         seconds = timed(galdens.augment, survey, rng=0, **options)[0]
         row(name, f"{seconds:.1f}", f"{peer / seconds:.1f}")
-
-
-def release() -> None:
-    """Default runs against those of the first release, which git must have. Each is in a fresh process."""
-    from benchmarks.mocks import glass_mock
-
-    million = glass_mock(64, 1e6 / 49152, seed=1)[0]
-    cases = {
-        "mock, nside 64": (million, "posterior", 5),
-        "2MASS": (galdens.load_survey("2mass"), "posterior", 5),
-        "mock, nside 128": (glass_mock(128, 1e6 / 196608, seed=1)[0], "posterior", 2),
-        "a deep disc of 5%, nside 64": (glass_mock(64, 400, "disc", seed=1)[0], "posterior", 2),
-        "`augment`, nside 64": (million, "augment", 10),
-    }
-    header("survey", "seeds", "seconds, then / now", "transforms, then / now", "times faster")
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
-        subprocess.run(["tar", "x", "-C", old], input=archive, check=True)
-        for name, (survey, method, seeds) in cases.items():
-            np.save(file := Path(old, "survey.npy"), [survey.counts, survey.completeness])
-            commands = [[sys.executable, "-c", _TIMED, file, method, str(seed)] for seed in range(seeds)]
-            found = [
-                [subprocess.check_output(each, cwd=tree).split() for tree in (old, ".")] for each in commands
-            ]
-            seconds, transforms = np.array(found, float).mean(axis=0).T
-            row(name, seeds, pair(seconds, 1), pair(transforms, 0), f"{seconds[0] / seconds[1]:.2f}")
 
 
 def nifty() -> None:
@@ -182,24 +141,6 @@ def in_fresh_process(name: str, survey: galdens.Survey, **options: Any) -> tuple
         ).result()
 
 
-def large(sizes: tuple[int, ...] = (64, 128, 256)) -> None:
-    """Default runs on ten million galaxies."""
-    header(
-        "nside", "seconds", "peak, GB", "iterations", "transforms", "worst R-hat", "least effective samples"
-    )
-    for nside in sizes:
-        survey = mock_survey(nside, mean_count=1e7 / (12 * nside**2), rng=0).survey
-        seconds, peak, found = in_fresh_process("posterior", survey)
-        cost = found["mean_count"].shape[1], f"{found['transforms']:,}"
-        row(
-            nside, round(seconds), f"{peak:.2f}", *cost, float(found["rhat"].max()), round(found["ess"].min())
-        )
-
-
-def largest() -> None:
-    large((512,))
-
-
 def memory() -> None:
     """Runs that are cut short, with the default imputations, chains and draws."""
     header("method", "nside", "peak, GB")
@@ -209,9 +150,6 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    sections = {
-        section.__name__: section
-        for section in (plain, release, nifty, floor, workers, large, largest, memory)
-    }
+    sections = {section.__name__: section for section in (plain, nifty, floor, workers, memory)}
     METHODS["posterior"](survey_at(4), **SHORT["posterior"])  # no run pays for numba's first compilation
     run_sections(__doc__, sections, list(sections))
