@@ -1,5 +1,6 @@
 """The keywords of `read_survey`, and the checked settings that they come to."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -86,7 +87,7 @@ class Keywords:
             inputs=_each(source),
             input_role=input_role,
             masks=self._masks(),
-            randoms=_each(self.randoms),
+            randoms=_each_file_once(_each(self.randoms)),
             randoms_role=replace(RANDOMS, columns=self.columns, unit=self.unit, hdu=self.randoms_hdu),
             templates=self._templates(),
             template_frame=checked_frame(self.template_frame, "template_frame"),
@@ -207,6 +208,20 @@ def _each(sources: Any) -> list[Any]:
     if _is_list(sources) and sources and all(is_table(source) for source in sources):
         return list(sources)
     return [sources]
+
+
+def _each_file_once(sources: list[Any]) -> list[Any]:
+    """Randoms that are read twice, as from overlapping wildcards, would seem to have half of their noise."""
+    paths = set()
+    kept = []
+    for source in sources:
+        if isinstance(source, str | os.PathLike):
+            path = os.path.realpath(os.path.expanduser(source))
+            if path in paths:
+                continue
+            paths.add(path)
+        kept.append(source)
+    return kept
 
 
 def _each_mask(masks: Any) -> list[Any]:

@@ -92,6 +92,15 @@ def test_files_of_randoms_that_differ_in_density(refused):
     refused("-1, which is no number of randoms", read_survey, GALAXIES, nside=NSIDE, randoms=AREA - 1)
 
 
+def test_a_file_of_randoms_that_is_named_twice_counts_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Table.from_pandas(RANDOMS).write("randoms.fits")
+    once = read_survey(GALAXIES, nside=NSIDE, randoms="randoms.fits")
+    twice = read_survey(GALAXIES, nside=NSIDE, randoms=["randoms.fits", tmp_path / "randoms.fits"])
+    assert once.completeness_error.any()
+    assert_array_equal(twice.completeness_error, once.completeness_error)
+
+
 def test_weights_that_are_unused_or_unusable(refused):
     options = {"nside": NSIDE, "randoms": RANDOMS}
     with pytest.warns(DataWarning, match="'WEIGHT_SYSTOT'.*--weights"):
