@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import healpy as hp
 import nbformat
 import numpy as np
 import pandas as pd
@@ -170,7 +171,9 @@ def test_06_exact_posterior(run):
 
 
 def test_07_your_own_survey(run, tmp_path):
-    numbers = run("07", nside=16, workers=1)
+    stripes = np.sin(7 * hp.pix2ang(16, np.arange(hp.nside2npix(16)))[1])
+    hp.write_map(tmp_path / "stripes.fits", stripes, coord="G")
+    numbers = run("07", nside=16, workers=1, templates=f"stripes={tmp_path / 'stripes.fits'}")
     assert numbers["sky_fraction"] == pytest.approx(galactic_mask(64).mean(), abs=1e-6)
     assert numbers["galaxies"] == pytest.approx(6 * galactic_mask(64).sum(), rel=0.03)
     assert numbers["log_score_posterior"] > max(0, numbers["log_score_sparse"])
@@ -178,6 +181,8 @@ def test_07_your_own_survey(run, tmp_path):
     assert numbers["error_with_weights"] < 0.75 * numbers["error_without_weights"]
     result = read_result(tmp_path / "out" / "density.fits")
     assert (result.mock, result.nside, result.method) == (True, 16, "posterior")
+    slope = result.coefficients["stripes"]
+    assert abs(slope.mean()) < 3 * slope.std()  # the mock has no such systematic
     assert (tmp_path / "out" / "density.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -185,6 +190,7 @@ def test_08_contamination(run):
     numbers = run("08", nside=16, dimming=3, useless=10, workers=1)
     assert abs(numbers["beta"] + 3) < 3 * numbers["beta_error"]
     assert 0.6 < numbers["large_scales_marginalised"] < 1.5 < 3 < numbers["large_scales_naive"]
+    assert numbers["large_scales_subtracted"] < numbers["large_scales_deprojected"] < 1.5
     assert 0.01 < numbers["dipole"] < 0.025
 
 
