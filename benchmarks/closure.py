@@ -1,4 +1,4 @@
-"""The closure test of docs/accuracy.md: python -m benchmarks.closure [--seeds N] [--nside N]
+"""The closure test of docs/results.md: python -m benchmarks.closure [--seeds N] [--nside N]
 
 Each mock release goes through `galdens joint --sacc`. The amplitude of its spectra is then fitted from the
 SACC file alone, with pyccl, in the way that firecrown does. The true amplitude is 1.
@@ -118,7 +118,7 @@ def _mean(values: Sequence[float] | NDArray) -> str:
 
 
 def summarise(closures: Sequence[Closure]) -> None:
-    """Print the table of docs/accuracy.md."""
+    """Print the table of docs/results.md."""
     pulls = np.array([each.pull for each in closures])
     header("quantity", "found", "should be")
     row("amplitude", _mean([each.amplitude for each in closures]), "1")
