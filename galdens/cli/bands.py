@@ -60,7 +60,12 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     text = "the bands' edges; default: bands that grow by 40%%, from 2 to 2*nside"
     add("--edges", nargs="+", type=int, metavar="ELL", help=text)
     add("--dipole", action="store_true", help="deproject a dipole from each survey")
-    add("--mocks", type=int, metavar="N", help="behind the covariance; default: 56 to 400, by resolution")
+    add(
+        "--mocks",
+        type=int,
+        metavar="N",
+        help="the mocks behind the covariance; default: 56 to 400, by resolution",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="OUT.ecsv", help="a table of the bandpowers and their covariance")

@@ -21,7 +21,7 @@ def _switch(text: str) -> dict[str, Any]:
 
 # Each of these goes as it is to the keyword of `read_survey` that has its name.
 _PLAIN_OPTIONS = {
-    "nside": _flag("N", "resolution; a catalogue needs it, a map defaults to its own", type=int),
+    "nside": _flag("N", "the HEALPix resolution; a catalogue needs it, and a map has its own", type=int),
     "latitude_cut": _flag("DEG", "mask Galactic latitudes |b| below this", type=float),
     "trim": _switch("mask the regions that the counts show to be unobserved"),
     "frame": _flag("F", "galactic, equatorial or ecliptic: a map's frame, or a catalogue's binning"),

@@ -90,18 +90,18 @@ def measure_claims(survey: Survey, theory: NDArray, m1: Reconstruction, m2: Reco
     """
     shown = low_pass(m2.mean, SHOWN)
     curves = four_spectra(m1, m2)
-    seam = seam_test([low_pass(draw, SHOWN) for draw in m1.draws], survey.observed).contrast
+    m1_contrast = seam_test([low_pass(draw, SHOWN) for draw in m1.draws], survey.observed).contrast
     transitions = seam_test(shown, survey.observed).contrast
     # The yardstick is the sky's variance without its shot noise, which would make any region look empty.
-    gap = shown[deep_gap(survey)].var() / variance(m2.cl[: SHOWN + 1])
+    deep_variance = shown[deep_gap(survey)].var() / variance(m2.cl[: SHOWN + 1])
     (m1_low,), (m2_low,) = band_powers([curves["m1_map"][:20], curves["m2_map"][:20]], [2, 20])
     low_modes = float(m1_low / m2_low)
     claims = {
         "m1_seam": Claim(
-            "1. M1's inpainting looks like sky, with no discontinuity", "contrast", seam, 0, SEAMLESS
+            "1. M1's inpainting looks like sky, with no discontinuity", "contrast", m1_contrast, 0, SEAMLESS
         ),
         "m2_gap": Claim(
-            "2a. M2's inpainting has no structure", "deep variance over the sky's", gap, 0, EMPTY
+            "2a. M2's inpainting has no structure", "deep variance over the sky's", deep_variance, 0, EMPTY
         ),
         "m2_transitions": Claim("2b. M2's transitions are clear", "contrast", transitions, CLEAR, np.inf),
         "low_modes": Claim("3a. The first modes are similar", "M1 over M2, ℓ < 20", low_modes, *SIMILAR),

@@ -63,21 +63,21 @@ def plot_maps(
     coordinates : bool
         Whether to draw and label a grid over the whole sky.
     """
-    skies = {title: _checked(values) for title, values in maps.items()}
-    if not skies or (axes is not None and np.size(np.array(axes)) != len(skies)):
-        raise InputError(f"there are {len(skies)} maps: give at least one, and one axis for each.")
+    checked = {title: _checked(values) for title, values in maps.items()}
+    if not checked or (axes is not None and np.size(np.array(axes)) != len(checked)):
+        raise InputError(f"there are {len(checked)} maps: give at least one, and one axis for each.")
     if zoom is not None:
         side = check_number("the zoom's side", zoom[2], 0, _WIDEST_ZOOM, strict=True)
         zoom = (float(zoom[0]), float(zoom[1]), side)
     region = None if outline is None else _checked(outline)
     frame = None if source is None else source.frame
-    scale = ScalarMappable(Normalize(*(limits or colour_limits(list(skies.values())))), cmap)
+    scale = ScalarMappable(Normalize(*(limits or colour_limits(list(checked.values())))), cmap)
 
-    rows = math.ceil(len(skies) / check_integer("columns", columns, 1))
+    rows = math.ceil(len(checked) / check_integer("columns", columns, 1))
     width, height = _figure_size(rows, columns, zoomed=zoom is not None)
     with drawing_on(axes, rows, columns, width=width, height=height) as (figure, grid):
-        used, spare = np.split(np.ravel(grid), [len(skies)])
-        for ax, (title, values) in zip(used, skies.items(), strict=True):
+        used, spare = np.split(np.ravel(grid), [len(checked)])
+        for ax, (title, values) in zip(used, checked.items(), strict=True):
             _draw(ax, values, frame, zoom, scale, region)
             if coordinates and not zoom:
                 _draw_grid(ax)
@@ -85,7 +85,7 @@ def plot_maps(
             mark_mock(ax, source)
         for ax in spare:
             ax.remove()
-        _colour_bar(list(used), scale, label, list(skies.values()), coordinates)
+        _colour_bar(list(used), scale, label, list(checked.values()), coordinates)
     return figure
 
 
@@ -104,9 +104,9 @@ def _checked(values: ArrayLike) -> NDArray[np.float64]:
     return sky
 
 
-def colour_limits(skies: list[NDArray]) -> tuple[float, float]:
+def colour_limits(maps: list[NDArray]) -> tuple[float, float]:
     """The ends of a colour scale that leaves out the most extreme pixels."""
-    finite = np.concatenate([sky[np.isfinite(sky)] for sky in skies])
+    finite = np.concatenate([sky[np.isfinite(sky)] for sky in maps])
     if finite.size == 0:
         return 0, 1
     low, high = np.quantile(finite, [_CLIPPED, 1 - _CLIPPED])
@@ -166,11 +166,11 @@ def _draw_grid(ax: Axes) -> None:
 
 
 def _colour_bar(
-    axes: list[Axes], scale: ScalarMappable, label: str, skies: list[NDArray], ruled: bool
+    axes: list[Axes], scale: ScalarMappable, label: str, maps: list[NDArray], ruled: bool
 ) -> None:
     """One bar under the maps, pointed at an end that some values pass."""
-    below = any(np.any(sky < scale.norm.vmin) for sky in skies)
-    above = any(np.any(sky > scale.norm.vmax) for sky in skies)
+    below = any(np.any(sky < scale.norm.vmin) for sky in maps)
+    above = any(np.any(sky > scale.norm.vmax) for sky in maps)
     ends = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
     extend = ends[below, above]
     options: dict[str, Any] = {"orientation": "horizontal", "label": drawable(label), "extend": extend}
