@@ -49,6 +49,17 @@ def coarse_pixels(nside: int, coarse: int) -> NDArray[np.int64]:
     return grid(coarse).ang2pix(np.stack(angles(nside), axis=1))
 
 
+def distance_to(region: NDArray[np.bool_], limit: float = math.pi) -> NDArray[np.float64]:
+    """The radians from each pixel's centre to that of the nearest in a region. A low `limit` saves time."""
+    from scipy.spatial import KDTree  # slow to import
+
+    vectors = grid(nside_of(region)).pix2vec(np.arange(region.size))
+    chord, _ = KDTree(vectors[region]).query(vectors[~region], distance_upper_bound=limit)
+    distance = np.zeros(region.size)
+    distance[~region] = np.minimum(2 * np.arcsin(chord.clip(0, 2) / 2), limit)
+    return distance
+
+
 def parents(pixels: NDArray[np.int64], nside: int, coarse: int) -> NDArray[np.int64]:
     """The pixels at `coarse`, a divisor of `nside`, that hold these."""
     if coarse == nside or pixels.size == 0:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.spatial import KDTree
 
 from galdens.errors import InputError
 from galdens.methods.dictionaries import needlet_windows
 from galdens.result import Reconstruction
-from galdens.sphere.pixels import coarse_pixels, grid
+from galdens.sphere.pixels import coarse_pixels, distance_to, grid
 from galdens.sphere.transforms import Sphere
 from galdens.survey import Survey, blanks_as_nan, nside_of
 from galdens.validate.holdout import check_match, modulation
@@ -33,11 +32,7 @@ def edge_distance(observed: ArrayLike) -> NDArray[np.float64]:
     seen = _region(observed, "observed")
     if not seen.any():
         raise InputError("nothing is observed: give a mask with some pixels above 0.")
-    vectors = grid(nside_of(seen)).pix2vec(np.arange(seen.size))
-    chord, _ = KDTree(vectors[seen]).query(vectors[~seen])
-    distance = np.zeros(seen.size)
-    distance[~seen] = np.degrees(2 * np.arcsin(chord.clip(0, 2) / 2))
-    return distance
+    return np.degrees(distance_to(seen))
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class Hmc:
         in units of the information. The latent unknowns in tow add R - 1 to the mass m, so the frequency is
         1 / √(m + R - 1).
         """
-        duration = mixing_time(target, curvature)
+        duration = mixing_time(target, curvature, curvature.slowness)
         ratios, directions = scipy.linalg.eigh(curvature.stiffness, curvature.information)
         in_tow = np.maximum(ratios - 1, 0)
         masses = np.maximum(_LIGHTEST * ratios, (duration / _PHASE) ** 2 - in_tow)

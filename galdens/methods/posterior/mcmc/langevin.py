@@ -78,7 +78,8 @@ class Langevin:
     def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
         mass = _MASS_PER_STIFFNESS * curvature.stiffness + _LEAST_MASS * np.eye(len(inertia))
         mass += np.diag((inertia - 1) * np.diag(mass))
-        return Tuning(full_mass(curvature, mass), mixing_time(target, curvature))
+        slowness = curvature.slowness if curvature.extra is None else curvature.extra.slowness
+        return Tuning(full_mass(curvature, mass, curvature.extra), mixing_time(target, curvature, slowness))
 
     def first_step(self, target: Target) -> float:
         return _FIRST_STEP
@@ -106,7 +107,7 @@ class Langevin:
         if plan.is_early_warm_up and moved.walker.point.potential < start.point.potential:
             return moved  # U is far from quadratic on the way down from a start
         # At the position itself the momentum is p - h ∇U / 2, and that is what changes sign.
-        turned = None if iteration < 0 else step * start.point.gradient - momentum
+        turned = None if iteration < 0 else step * plan.tuning.mass.force(start.point.gradient) - momentum
         return replace(
             moved, walker=Walker(start.point, turned), acceptance=0.0, divergent=True, energy_error=0.0
         )
@@ -155,7 +156,7 @@ def _first_momentum(plan: Plan, point: Point, step: float, rng: np.random.Genera
     """A draw of the momentum before the kick, as the steps would have left it for modes of frequency 1."""
     momentum = plan.tuning.mass.draw_momentum(rng)
     momentum *= math.sqrt(1 - step**2 / 4)
-    momentum += step / 2 * point.gradient
+    momentum += step / 2 * plan.tuning.mass.force(point.gradient)
     return momentum
 
 
@@ -176,7 +177,7 @@ def _integrate(
     point, momentum = start
     work = 0.0
     for count in range(1, steps + 1):
-        kicked = momentum - step * point.gradient
+        kicked = momentum - step * mass.force(point.gradient)
         momentum = mass.draw_momentum(rng)
         momentum *= math.sqrt(1 - kept**2)
         momentum += kept * kicked

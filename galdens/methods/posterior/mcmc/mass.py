@@ -1,7 +1,7 @@
 """The mass matrix M. The nearer it is to the potential's curvature, the more alike are all frequencies."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,23 @@ class Shear(NamedTuple):
     matrix: NDArray
 
 
+class ExtraVelocity(Protocol):
+    """A square matrix L on some `coordinates` of a position, for a term L Lᵀ of M⁻¹."""
+
+    @property
+    def coordinates(self) -> NDArray: ...
+
+    @property
+    def slowness(self) -> float:
+        """What `Curvature.slowness` becomes with this term."""
+
+    def times(self, momentum: NDArray) -> NDArray:
+        """L r."""
+
+    def transpose_times(self, gradient: NDArray) -> NDArray:
+        """Lᵀ g."""
+
+
 class _FactoredBlock(NamedTuple):
     coordinates: NDArray
     cholesky: NDArray
@@ -38,6 +55,10 @@ class Mass:
         self._inverse_diagonal = (1 / diagonal).astype(np.float32)
         self._blocks = [_factored(block) for block in dense]
         self._shear = shear
+
+    def force(self, gradient: NDArray) -> NDArray:
+        """The rate at which this gradient of the potential takes momentum away."""
+        return gradient
 
     def velocity(self, momentum: NDArray) -> NDArray:
         """M⁻¹ p."""
@@ -70,6 +91,39 @@ class Mass:
     def kinetic_energy(self, momentum: NDArray) -> float:
         """pᵀ M⁻¹ p / 2, summed in double precision."""
         return float(np.einsum("k,k->", momentum, self.velocity(momentum), dtype=float)) / 2
+
+
+class ExtendedMass(Mass):
+    """A mass whose inverse has a further term L Lᵀ.
+
+    The sum has no factor from which to draw a momentum. So the momentum p gains further components r, of unit
+    mass. A position then moves just as that sum would move it:
+
+        dx/dt = M⁻¹ p + L r,    dp/dt = -∇U,    dr/dt = -Lᵀ ∇U.
+    """
+
+    def __init__(
+        self, diagonal: NDArray, dense: Sequence[DenseBlock], shear: Shear | None, extra: ExtraVelocity
+    ) -> None:
+        super().__init__(diagonal, dense, shear)
+        self._size = len(diagonal)
+        self._extra = extra
+
+    def force(self, gradient: NDArray) -> NDArray:
+        return np.concatenate([gradient, self._extra.transpose_times(gradient[self._extra.coordinates])])
+
+    def velocity(self, momentum: NDArray) -> NDArray:
+        velocity = super().velocity(momentum[: self._size])
+        velocity[self._extra.coordinates] += self._extra.times(momentum[self._size :])
+        return velocity
+
+    def draw_momentum(self, rng: np.random.Generator) -> NDArray[np.float32]:
+        further = rng.standard_normal(len(self._extra.coordinates), np.float32)
+        return np.concatenate([super().draw_momentum(rng), further])
+
+    def kinetic_energy(self, momentum: NDArray) -> float:
+        p, r = np.split(momentum, [self._size])
+        return float(np.einsum("k,k->", p, super().velocity(p), dtype=float) + r.astype(float) @ r) / 2
 
 
 def _factored(block: DenseBlock) -> _FactoredBlock:

@@ -39,6 +39,6 @@ def highest_frequency(target: Target, mass: Mass, point: Point, rng: np.random.G
     momentum = mass.draw_momentum(rng)
     for _ in range(POWER_ITERATIONS):
         length = math.sqrt(2 * mass.kinetic_energy(momentum))
-        momentum = _hessian_times(target, point, mass.velocity(momentum) / length)
+        momentum = mass.force(_hessian_times(target, point, mass.velocity(momentum) / length))
     eigenvalue = math.sqrt(2 * mass.kinetic_energy(momentum))
     return math.sqrt(eigenvalue)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.mass import DenseBlock, Mass
+from galdens.methods.posterior.mcmc.mass import DenseBlock, ExtendedMass, ExtraVelocity, Mass
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 from galdens.runtime.seeds import stream
 
@@ -157,8 +157,8 @@ class Sampler(Protocol):
         """A measure of the bias of those iterations. It is 0 for an exact sampler."""
 
 
-def mixing_time(target: Target, curvature: Curvature) -> float:
-    """The time that the slowest direction needs to cross the posterior.
+def mixing_time(target: Target, curvature: Curvature, slowness: float) -> float:
+    """The time that the slowest direction needs to cross the posterior, given the latent ones' `slowness`.
 
     A parameter has about the mass of its conditional width, and must cross its marginal one. So its
     frequency is about 1 / √R, where R is an eigenvalue of the stiffness over the information.
@@ -166,10 +166,12 @@ def mixing_time(target: Target, curvature: Curvature) -> float:
     ratios, _ = scipy.linalg.eigh(curvature.stiffness, curvature.information)
     slowest = ratios[-target.fields]  # n tracers do not wait for their n - 1 worst combinations
     for_parameters = min(_TIME_FOR_PARAMETERS * math.sqrt(slowest), _LONGEST_TIME)
-    return max(_TIME_FOR_LATENT * curvature.slowness, for_parameters)
+    return max(_TIME_FOR_LATENT * slowness, for_parameters)
 
 
-def full_mass(curvature: Curvature, of_parameters: NDArray) -> Mass:
+def full_mass(curvature: Curvature, of_parameters: NDArray, extra: ExtraVelocity | None = None) -> Mass:
     """The mass matrix with this first block for the parameters, and the curvature for the latent unknowns."""
     block = DenseBlock(np.arange(len(of_parameters)), of_parameters)
+    if extra is not None:
+        return ExtendedMass(curvature.diagonal, [block, *curvature.dense], curvature.shear, extra)
     return Mass(curvature.diagonal, [block, *curvature.dense], curvature.shear)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.mass import DenseBlock, Shear
+from galdens.methods.posterior.mcmc.mass import DenseBlock, ExtraVelocity, Shear
 
 
 class Point(NamedTuple):
@@ -52,6 +52,7 @@ class Curvature:
     dense: list[DenseBlock] = field(default_factory=list)  # replaces the diagonal where it applies
     shear: Shear | None = None
     slowness: float = 0.0  # 1 / the lowest frequency that these leave, where the highest is about 1
+    extra: ExtraVelocity | None = None  # a sampler may add it, to speed up the slowest of them
     # The cost, in spherical harmonic transforms:
     transforms: int = 0  # of finding it
     transforms_to_start: int = 0  # of each `Target.start`

@@ -23,6 +23,7 @@ from galdens.methods.posterior.mcmc.mass import DenseBlock, Mass
 from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
 from galdens.methods.posterior.model.kernels import add_powers, multiply_modes
 from galdens.methods.posterior.model.large_scales import LargeScales
+from galdens.methods.posterior.model.masked_modes import masked_modes
 from galdens.methods.posterior.model.spectrum import bandpower_quantity
 from galdens.methods.posterior.model.tracer import Tracer
 from galdens.methods.posterior.model.wiener_guide import WienerGuide
@@ -144,9 +145,21 @@ class Modes(Block):
         # Above the dense block, a mode in the worst observed part of the sky swings this much more slowly.
         worst = np.array([_worst_precision(each, sphere.npix) for each in precision]) / sphere.area
         power = np.einsum("lii->li", approximation.covariance)
-        largest = power[self.large_scales.lmax + 1 :].max(axis=0, initial=0)
-        slowness = math.sqrt(max((1 + largest * observed) / (1 + largest * worst)))
-        approximation.slowness = max(approximation.slowness, slowness)
+        largest = np.maximum.accumulate(power[::-1])[::-1]  # at each ℓ and above
+        slowness = np.sqrt((1 + largest * observed) / (1 + largest * worst)).max(axis=1)
+        lmin = self.large_scales.lmax + 1
+        if lmin <= sphere.lmax:
+            approximation.slowness = max(approximation.slowness, float(slowness[lmin]))
+        approximation.extra = masked_modes(
+            sphere,
+            self.tracers,
+            start=self.where.start,
+            lmin=lmin,
+            covariance=approximation.covariance,
+            scale=scale,
+            precision=observed,
+            slowness=slowness,
+        )
 
         self._add_curvature_of_covariance(approximation, matrices, mean, observed)
 
