@@ -17,5 +17,9 @@ block                    stage        its forward pass
 =======================  ===========  ====================================================================
 
 `block` states what a block must do, `assembly` runs the passes, and `build` chooses the blocks for some
-surveys, from the estimates in `first_guess`. The other files are tools of the blocks.
+surveys, from the estimates in `first_guess`. The other files are tools of the blocks:
+
+- for the mass matrix, `large_scales`, `masked_modes` and `wiener_guide`;
+- for the small-scale factor, `gamma_mixture`, `small_scales` and `pixel_groups`;
+- for all, `tracer` with the data, `priors`, and `kernels` with the compiled loops.
 """

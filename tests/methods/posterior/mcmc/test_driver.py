@@ -1,6 +1,7 @@
 """The driver and both samplers, on a toy target whose distribution is known."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,6 +64,25 @@ class LogGammas:
         return [self.gammas(position)]
 
 
+class Mixed:
+    """An `ExtraVelocity` that couples twenty of the unknowns."""
+
+    coordinates = np.arange(2, 22)
+    slowness = 1.0
+    matrix = np.random.default_rng(0).normal(0, 0.2, (20, 20)).astype(np.float32)
+
+    def times(self, momentum):
+        return self.matrix @ momentum
+
+    def transpose_times(self, gradient):
+        return self.matrix.T @ gradient
+
+
+class Extended(LogGammas):
+    def approximate(self, parameters, effort):
+        return replace(super().approximate(parameters, effort), extra=Mixed())
+
+
 class Drifting(LogGammas):
     """Its trace never settles."""
 
@@ -103,6 +123,13 @@ def test_a_nearly_gaussian_target_is_sampled_with_no_restart(sampler, ran):
     driver = run(LogGammas(30.0), sampler)
     assert (driver.sampler.name, driver.state.discarded, problem(driver)) == (ran, 0, "")
     assert_samples_the_gammas(driver)
+
+
+def test_an_extra_velocity_leaves_the_distribution_as_it_is():
+    driver = run(Extended(30.0), samples=300)
+    assert len(driver.state.chains[0].momentum) == LogGammas.size + len(Mixed.coordinates)
+    _, std = driver.mean_and_std()
+    assert np.mean(std[0, Mixed.coordinates] ** 2) == pytest.approx(30, rel=0.05)
 
 
 @pytest.mark.parametrize("target", [LogGammas(30.0, understated=12), LogGammas(1.0, understated=1.5)])
