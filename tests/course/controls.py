@@ -19,9 +19,16 @@ def ends(control):
 
 
 def wordless(figure):
-    """The picture without its text: a title that repeats a control's value proves nothing."""
+    """The picture without its text: a title that repeats a control's value proves nothing.
+
+    It is small and has no ticks, which take most of the time of drawing.
+    """
+    for ax in figure.axes:
+        for each in (ax, *ax.child_axes):
+            each.set_axis_off()
     for artist in figure.findobj(lambda each: isinstance(each, Text | Legend)):
         artist.set_visible(False)
+    figure.set_dpi(50)
     figure.set_layout_engine("none")
     return to_png(figure)
 
