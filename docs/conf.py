@@ -26,7 +26,7 @@ extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline"]
 
 nb_execution_mode = "off"  # the notebooks are stored with their outputs
 nb_render_markdown_format = "myst"  # plain CommonMark has no tables
-smartquotes_action = "De"  # dashes, but no curled quotes: a quoted value is code
+smartquotes = False  # a quoted value is code, and two hyphens start a flag
 suppress_warnings = ["mystnb.unknown_mime_type"]  # `record` keeps its numbers as JSON, beside their text
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
@@ -58,7 +58,7 @@ TASKS = {
     "Simulate": "simulate course.mock_files course.mock_release sphere",
     "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
     "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
-    "Run the course": "course course.claims course.paper_figures course.surveys",
+    "Run the course": "course course.claims course.paper_figures course.surveys course.lensing",
 }
 
 
