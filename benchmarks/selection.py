@@ -4,7 +4,6 @@ Each mock is thinned by a known selection, and scattered into a catalogue whose 
 """
 
 import argparse
-from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -42,14 +41,14 @@ def surveys(seed: int) -> tuple[np.ndarray, dict[str, galdens.Survey]]:
         hp.ud_grade(w, NSIDE, order_in="NESTED", order_out="RING") for w in (seen * selection, seen)
     )
     return mock.delta, {
-        "the true one": replace(read, completeness=true),
+        "the true one": galdens.Survey(read.counts, true, read.frame),
         "weights and randoms": read,
-        "the footprint alone": replace(read, completeness=area),
+        "the footprint alone": galdens.Survey(read.counts, area, read.frame),
     }
 
 
 def main() -> None:
-    """Print, for each completeness, the 90% coverage of observed pixels and the bands over the truth."""
+    """Print, for each completeness, the 90% coverage of observed pixels and the bandpowers over the truth."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skies", type=int, default=4)
     scores: dict[str, list] = {}

@@ -99,8 +99,8 @@ def augment(
     -------
     Reconstruction
         `draws` are the last round's denoised imputations, and `mean` is their mean. Denoising
-        smooths them, so `cl` is measured on the completed counts instead, less their shot noise and
-        that of any weights and randoms. `std` follows Rubin's rules, which need two imputations.
+        smooths them, so `cl` is measured on the completed counts instead. With weights or randoms it is
+        `galdens.spectra.measure_spectrum`'s. `std` follows Rubin's rules, which need two imputations.
         `diagnostics` holds "log_cl", "log_mean" and "mean_count" at the start and after
         each round, the solver's worst "residual" in each round, and whether the run "converged".
 
@@ -154,6 +154,11 @@ def augment(
             state = _updated(state, fits, spectrum_update)
             run.save(state)
         mean, std, draws = _combine(state, survey.nside, pool)
+        cl = state["cl"]
+        if survey.completeness_error.any():
+            # Such a completeness is 1 only in its luckiest pixel. All the others are partly imputed, and
+            # would bring the power of Σ, which is always positive, into the completed counts.
+            cl = measure_spectrum(survey, lmax).cl
 
     converged = _check_convergence(state)
     history = {name: state[name] for name in ("log_cl", "log_mean", "residual")}
@@ -162,7 +167,7 @@ def augment(
         mean=mean,
         std=std if imputations > 1 else None,
         draws=draws,
-        cl=state["cl"],
+        cl=cl,
         mean_count=float(state["mean_count"][-1]) / depth,
         method="augment",
         parameters=run.parameters,

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from galdens.methods.denoise import denoise
 from galdens.methods.texture import LARGEST_LOG_DENSITY, impute_counts, restore_power, synthesize_texture
-from galdens.spectra.noise import error_share, noise_estimate, steady_completeness
 from galdens.spectra.tools import multiplicity, variance
 from galdens.sphere.transforms import Sphere
 from galdens.survey import Survey
@@ -29,43 +28,12 @@ _LEAST_DELTA = np.float32(-1 + 1e-7)  # single precision would round the empties
 
 
 @dataclass(frozen=True)
-class WeightedCounts:
-    """The counts of a survey with weights or randoms, from which its spectrum is measured.
-
-    Such a completeness w is noisy, and is 1 only in its luckiest pixel. Imputing the share 1 - w would mix
-    the prior's power into every pixel. So a pixel stands for itself with the `share` s, which is 1 unless it
-    is clearly incomplete, and only the rest comes from the texture.
-    """
-
-    share: NDArray[np.float32]
-    counts: NDArray[np.float32]  # s y / w
-    noise: float  # their variance on a given sky, averaged over all pixels
-
-    @classmethod
-    def of(cls, survey: Survey, depth: float) -> "WeightedCounts":
-        """Those of a survey, whose completeness is taken relative to `depth`."""
-        share = steady_completeness(survey)
-        share = share / share.max()
-        scale = share * depth / np.where(survey.observed, survey.completeness, 1)
-        counts = scale * survey.counts
-        noise = noise_estimate(counts, scale * counts, error_share(survey.completeness_error**2))
-        return cls(share.astype(np.float32), counts.astype(np.float32), float(noise.mean()))
-
-    def spectrum(self, sphere: Sphere, rate: NDArray) -> NDArray[np.float64]:
-        """The C_ℓ of δ, if the rest of each pixel has this `rate` (npix,) of galaxies."""
-        complete = self.counts + (1 - self.share) * rate
-        mean = float(complete.mean(dtype=float))
-        return sphere.power(sphere.analysis(complete / mean - 1)) - sphere.area * self.noise / mean**2
-
-
-@dataclass(frozen=True)
 class Problem:
     """The data, and the settings that every imputation has in common."""
 
     counts: NDArray[np.float32]
     completeness: NDArray[np.float32]
-    completeness_error: NDArray[np.float32] | None  # this and the next are None without weights or randoms
-    weighted: WeightedCounts | None
+    completeness_error: NDArray[np.float32] | None  # None without weights or randoms
     solver: dict  # the keywords of `denoise`
     texture_iterations: int
     spectrum_update: str
@@ -76,15 +44,12 @@ class Problem:
     ) -> "Problem":
         """That of a survey, whose completeness is taken relative to `depth`."""
         error = None
-        weighted = None
         if survey.completeness_error.any():
             error = survey.completeness_error.astype(np.float32)
-            weighted = WeightedCounts.of(survey, depth)
         return cls(
             counts=survey.counts.astype(np.float32),
             completeness=(survey.completeness / depth).astype(np.float32),
             completeness_error=error,
-            weighted=weighted,
             solver=solver,
             texture_iterations=texture_iterations,
             spectrum_update=spectrum_update,
@@ -140,10 +105,7 @@ def impute_and_denoise(
     log_mean = min(max(log_mean, _LEAST_LOG_MEAN), 0)
 
     mean_count = float(counts.mean(dtype=float))
-    if problem.weighted is None:
-        cl = sphere.power(sphere.analysis(counts / mean_count - 1)) - sphere.area / mean_count
-    else:
-        cl = problem.weighted.spectrum(sphere, _rate(current, texture))
+    cl = sphere.power(sphere.analysis(counts / mean_count - 1)) - sphere.area / mean_count
     cl[0] = 0
     harmonics = fit.harmonics.copy()
     harmonics[0] += (current.log_mean - math.log(level)) * math.sqrt(4 * math.pi)
@@ -168,11 +130,6 @@ def _texture(problem: Problem, current: Parameters, harmonics: NDArray, rng: np.
     )
 
 
-def _rate(current: Parameters, texture: NDArray) -> NDArray:
-    """The galaxies m̄ exp(z) that a complete survey expects in each pixel."""
-    return current.mean_count * np.exp(np.minimum(texture, LARGEST_LOG_DENSITY))
-
-
 def _completed_counts(
     problem: Problem, current: Parameters, texture: NDArray, rng: np.random.Generator
 ) -> NDArray:
@@ -180,7 +137,7 @@ def _completed_counts(
     counts = problem.counts
     completeness = problem.completeness
     if problem.completeness_error is not None:
-        rate = _rate(current, texture)
+        rate = current.mean_count * np.exp(np.minimum(texture, LARGEST_LOG_DENSITY))
         completeness = _draw_completeness(counts, completeness, problem.completeness_error, rate, rng)
         # Where that is above 1, the pixel has seen more galaxies than a complete one would.
         counts = rng.binomial(counts.astype(np.int64), 1 / np.maximum(completeness, 1)).astype(counts.dtype)
