@@ -38,7 +38,7 @@ class SkyMap:
         from ℓ = 0, which is 0 beyond its end. The bandpowers are corrected for it.
     pixel_window : bool
         Whether each value is a mean over its pixel. A map that was synthesised from harmonics at the pixels'
-        centres, as `healpy.alm2map` does by default, has no pixel window.
+        centres, as `healpy.alm2map` does by default, has no pixel window, and is taken to end at ℓ < 3·nside.
     name : str
         A label for messages, and the tracer's name in a SACC file.
     mock : bool

@@ -13,9 +13,13 @@ import numpy as np
 import transformcl
 from numpy.typing import NDArray
 
-from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field
+from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field, cached_pixel_window
 from galdens.spectra.tools import correlation_function, cross_spectrum, multiplicity
 from galdens.sphere.transforms import Sphere
+
+# Of the white power that pixels alias into a band, this share comes from below 8·nside. It is 6/π² for square
+# pixels and a low band, and was measured on HEALPix as 0.59 to 0.67, for all bands and several masks.
+_NEAR_ALIASES = 0.62
 
 
 def mixing_matrices(
@@ -34,9 +38,10 @@ def mixing_matrices(
         by_mask = mask_mixing(mask_cl, edges)[:, : THEORY_LENGTH * sphere.nside]
         by_projection = projection_mixing(fields[i], fields[j], edges)
         transfer = fields[i].transfer * fields[j].transfer
-        sampled = by_mask.copy()
+        white_response = weight_overlap(fields[i], fields[j])
+        sampled = _sampled(by_mask, white_response)
         sampled[:, : by_projection.shape[1]] += by_projection
-        pixelised = _pixelised(by_mask, weight_overlap(fields[i], fields[j])) + by_projection
+        pixelised = _pixelised(by_mask, white_response) + by_projection
         mixings.append(Mixing(edges, sampled * transfer, pixelised * transfer[: pixelised.shape[1]]))
     return mixings
 
@@ -62,6 +67,23 @@ class Mixing:
 def weight_overlap(one: Field, other: Field) -> float:
     """The mean of W W' over the sphere, which is the masks' response to a white spectrum."""
     return float(np.sum(one.weight * other.on_pixels_of(one, other.weight), dtype=float) / one.sphere.npix)
+
+
+def _sampled(by_mask: NDArray, white_response: float) -> NDArray[np.float64]:
+    """The mode coupling for a sky that is smoothed by the pixel window, and sampled at the pixels' centres.
+
+    That window is a mean over directions, but a real pixel is blind to just those modes that would alias to
+    low ℓ. So the aliasing, from 3·nside on, is scaled to a sum rule: white noise stays white in pixels.
+    """
+    nside = by_mask.shape[1] // THEORY_LENGTH
+    first = PIXELISED_LENGTH * nside
+    smoothed = by_mask * cached_pixel_window(nside, THEORY_LENGTH * nside) ** 2
+    wanted = _NEAR_ALIASES * (white_response - smoothed[:, :first].sum(axis=1))
+    found = smoothed[:, first:].sum(axis=1)
+    scale = np.divide(wanted, found, out=np.zeros(len(found)), where=found > 0)
+    coupling = by_mask.copy()
+    coupling[:, first:] *= scale.clip(0, 1)[:, None]
+    return coupling
 
 
 def _pixelised(by_mask: NDArray, white_response: float) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from galdens.frames import rotate_vectors
 from galdens.skymap import SkyMap
-from galdens.spectra.fields import THEORY_LENGTH, Field, cached_pixel_window
+from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field, cached_pixel_window
 from galdens.sphere.pixels import CHUNK, blocks, grid, parents, points_in, sum_down
 
 # Where two grids cross, the map is looked up at this many points along each side of its own pixels, having
@@ -100,3 +100,4 @@ class MapField(Field):
             self.transfer *= cached_pixel_window(sky.nside, length) / self.pixel_window
         else:
             self.pixel_window = np.ones(length)
+            self.transfer[PIXELISED_LENGTH * sky.nside :] = 0  # it was synthesised from no finer harmonics

@@ -80,7 +80,7 @@ def test_the_fit_is_the_same_with_the_windows_normalised_or_not(tmp_path, real_f
     expected = amplitude(bands.mean, bands.covariance, bands.theory_windows @ cl)
     for used in (windows, windows / windows.sum(axis=1, keepdims=True)):
         assert_allclose(amplitude(data.mean, data.covariance.dense, used @ cl), expected, rtol=1e-6)
-    assert np.abs(bands.theory_windows.sum(axis=1) - 1).max() > 0.1  # so the rescaling mattered
+    assert np.abs(bands.theory_windows.sum(axis=1) - 1).max() > 0.03  # so the rescaling mattered
     assert data.metadata["mock"]
 
 

@@ -129,6 +129,20 @@ def test_the_windows_hold_a_maps_beam_pixels_and_regridding(nside, frame, beam, 
     np.testing.assert_allclose(estimator.windows[2:].sum(axis=1), 1, atol=0.05)  # the beam is undone
 
 
+def test_a_synthesised_map_aliases_none_of_the_skys_finer_scales():
+    rng, fine, cl = np.random.default_rng(0), Sphere(128, 127), 1e-4 / (np.arange(128) + 3.0)
+    ratios = []
+    for _ in range(5):
+        field = fine.random_field(cl, rng)
+        alm = hp.map2alm(field, 127, iter=0)
+        survey = Survey(np.rint(1e9 * (1 + hp.ud_grade(field, 16))), np.ones(3072), "galactic")
+        values = hp.alm2map(hp.almxfl(alm, np.arange(128) < 48), 16)
+        sky = MapField(SkyMap(values, None, "galactic", pixel_window=False), 16, "galactic")
+        estimator = Estimator([regressed_field(fit_selection(survey)), sky], np.array([4, 16, 33]))
+        ratios.append(estimator.measure() / (estimator.theory_windows @ hp.alm2cl(alm)))
+    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.02)
+
+
 def test_the_model_tells_a_gaussian_map_from_one_that_shares_the_peaks():
     mock = mock_survey(32, mean_count=100, amplitude=2.5, rng=0)
     noise = 0.5 * np.random.default_rng(0).normal(size=12288)

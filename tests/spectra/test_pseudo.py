@@ -74,6 +74,18 @@ def test_the_theory_windows_hold_the_pixels_smoothing_and_aliasing():
     assert found[1] > 1.04 * band_powers(cl * pixel_window(8, 63) ** 2, edges)[1]
 
 
+def test_pixels_alias_little_power_to_the_lowest_bands():
+    rng, fine, ones = np.random.default_rng(0), Sphere(64, 63), np.ones(768)
+    cl, edges = (
+        1.0 * (np.arange(64) >= 24),
+        np.array([2, 6, 11, 17]),
+    )  # only scales that the pixels cannot hold
+    field = GalaxyField(Survey(ones, ones), ones, ones[None].astype(np.float32), 0)
+    spectra = [hp.anafast(hp.ud_grade(fine.random_field(cl, rng), 8), lmax=16, iter=0) for _ in range(100)]
+    found = band_powers(np.mean(spectra, axis=0), edges)
+    np.testing.assert_allclose(Estimator([field], edges).theory_windows @ cl, found, atol=0.01)
+
+
 @settings(deadline=None, max_examples=10, derandomize=True)
 @given(st.integers(0, 2**32), st.integers(0, 20), st.sampled_from([0, 2048]))
 def test_both_ways_to_a_cross_spectrum_give_healpys(seed, lmax, largest_indexed):

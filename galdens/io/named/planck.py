@@ -1,7 +1,5 @@
 """The maps of the CMB that galdens knows by name."""
 
-import numpy as np
-
 from galdens.errors import check_choice
 from galdens.io.named.downloads import fetch
 from galdens.io.read.outside_maps import read_map
@@ -11,7 +9,6 @@ FILES = {  # the map, and its mask if that is a file of its own
     "planck-lensing": ("planck_pr4_kappa_n64_gal.fits",),
     "planck-temperature": ("planck_smica_n128_gal.fits", "planck_common_mask_n128_gal.fits"),
 }
-_LENSING_LMAX = 191  # the harmonics that the convergence was synthesised from
 _TEMPERATURE_BEAM = 60.0  # arcminutes; data/README.md says how it was measured
 
 
@@ -44,7 +41,6 @@ def load_map(name: str) -> SkyMap:
             paths[0],
             frame="galactic",  # no file states its frame
             quantity="cmb_convergence",
-            beam=np.ones(_LENSING_LMAX + 1),
             pixel_window=False,
             name=name,
         )
