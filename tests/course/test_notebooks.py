@@ -202,7 +202,7 @@ def test_09_band_powers(run, tmp_path):
 
 
 def test_10_several_samples(run):
-    numbers = run("10", nside=16, samples=20, workers=1)  # so deep a pair takes minutes to converge
+    numbers = run("10", nside=16, workers=1)
     assert numbers["explained_joint"] > numbers["explained_alone"] + 0.1
 
 
