@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.sampler import History
+from galdens.methods.posterior.mcmc.sampler import TOLERATED_DIVERGENCES, History
 from galdens.methods.posterior.mcmc.target import Quantity
 
 # With 100 effective samples, the Monte Carlo error of a mean is a tenth of the posterior's width.
@@ -26,7 +26,6 @@ _LARGEST_SHORTFALL = 100
 _LEAST_FOR_DESPAIR = 80  # iterations
 _DESPAIR_MARGIN = 1.3
 
-_TOLERATED_DIVERGENCES = 0.02  # of the iterations
 _LEAST_ACCEPTANCE = 0.3  # of any one chain
 
 
@@ -118,6 +117,6 @@ def struggle(history: History) -> str:
     """How the sampler has failed to move, or "" if it has not."""
     divergent = history.divergent.mean()
     accepted = history.acceptance.mean(axis=1).min()
-    if divergent <= _TOLERATED_DIVERGENCES and accepted >= _LEAST_ACCEPTANCE:
+    if divergent <= TOLERATED_DIVERGENCES and accepted >= _LEAST_ACCEPTANCE:
         return ""
     return f"{divergent:.0%} of iterations diverged, and one chain accepted {accepted:.0%}"

@@ -32,7 +32,7 @@ _SHORTEST_STRETCH = 5
 _STRETCHES_PER_DOUBLING = 10
 _LARGE_MAP = 12 * 256**2  # pixels
 
-# The effort of `Target.approximate`: low for the mass that only warm-up uses, or that a review rebuilds.
+# The effort of `Target.approximate`. It is low until a review asks for a new mass, or there is no warm-up.
 _EFFORT_IN_WARM_UP = 4
 _FINAL_EFFORT = 10
 _MOST_RESTARTS = 6  # of one sampler
@@ -72,7 +72,6 @@ class Driver:
         self.schedule = schedule
         self.seed = seed
         self.pool = pool
-        self.stopped_early = False
         self._limit = schedule.samples or schedule.max_samples
         if saved is None:
             self._start(samplers[0])
@@ -86,6 +85,11 @@ class Driver:
     def sampler(self) -> Sampler:
         """The one at work."""
         return self.samplers[self.state.sampler]
+
+    @property
+    def stopped_early(self) -> bool:
+        """Whether a finished run was given up, short of both convergence and `max_samples`."""
+        return self.state.done < self._limit and shortfall(self.state.samples.traces) > 1
 
     def run(self, progress: Progress = None, save: Callable[[State], None] | None = None) -> None:
         """Warm up, and sample until the planned end or convergence. Each stretch ends with a `save`."""
@@ -117,8 +121,8 @@ class Driver:
         if done < first_check:
             return min(self._limit, math.ceil(_USUAL_LENGTH * first_check))
         needed = math.ceil(done * shortfall(traces))
-        if self.schedule.stop_early and done < self._limit < needed and is_hopeless(traces, self._limit):
-            self.stopped_early = True
+        limit_is_too_low = done < self._limit < needed
+        if limit_is_too_low and self.schedule.stop_early and is_hopeless(traces, self._limit):
             return done
         return min(self._limit, needed)
 
@@ -195,7 +199,10 @@ class Driver:
         return -(self.schedule.warmup // 2)
 
     def _warm_up(self) -> None:
-        """Run half of warm-up. The mass is rebuilt after the first, and the second fits the step to it."""
+        """Run half of warm-up. The mass is rebuilt after the first, and the second fits the step to it.
+
+        A warm-up of one iteration is a second half alone.
+        """
         state = self.state
         plan = self._plan(self._middle_of_warm_up if state.done < self._middle_of_warm_up else 0)
         tasks = [(plan, number, each) for number, each in enumerate(state.chains)]
@@ -259,7 +266,7 @@ class Driver:
             state.samples = self._no_samples()
 
     def _change_sampler(self) -> None:
-        """Start afresh with the next sampler. The last one goes on as it is, and ends with a warning."""
+        """Start afresh with the next sampler. The last one keeps its step, and is judged at the end."""
         state = self.state
         names = list(self.samplers)
         later = names[names.index(state.sampler) + 1 :]

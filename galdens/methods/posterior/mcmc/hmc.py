@@ -37,7 +37,7 @@ _DIVERGENT = 1000.0  # an energy error that no stable trajectory reaches (Hoffma
 
 # The step. Its constants, like those below, were tuned on mocks from nside 16 to 256.
 _ACCEPTANCE = 0.87  # the aim; it is higher than leapfrog's 0.65, since a fourth-order error grows steeply
-_LONGEST_STEP = 1.7  # the integrator is stable up to π over the highest frequency, which is 1 to 1.5
+_LONGEST_STEP = 1.7  # the integrator is stable up to π over the highest frequency
 _LONGEST_FIRST_STEP = 1.3
 _FIRST_STEP_SCALE = 4.3  # the energy error's variance goes as size · step⁸, and this meets the aim
 _ADAPTATION_GAIN = 0.6  # the change of log step for a unit error of the acceptance, at first
@@ -47,17 +47,17 @@ _CORRECTION_LIMITS = (0.6, 1.5)  # of the step, when it is corrected from a few 
 _LEAST_REJECTION = 1e-3  # stands in for none, in that correction
 
 # Warm-up is short and rough, so the first iterations after it correct the mass and the step. Any mass and any
-# step leave the posterior as it is, so those iterations stay valid.
+# step leave the posterior as it is, and the corrections end at iteration 15, so those iterations are kept.
 _RETUNE_AT = 5
 _CORRECT_STEP_AT = (5, 15)
 
 # The parameters' mass.
-_LIGHTEST = 0.7  # a parameter's mass over its stiffness: a frequency of 1.2, like the fastest modes'
+_LIGHTEST = 0.7  # a parameter's mass over its stiffness: a frequency of 1.2, like the faster modes'
 _PHASE = 1.8  # radians that a fast parameter may turn in a trajectory: half a period would only mirror it
 
 # Trajectories differ in length, so that no mode always ends where it began, or at its mirror image.
 _JITTER = (0.9, 1.1)  # of the duration
-_ALTERNATION = 0.68  # is added and taken off in turn: the two differ by a quarter of the fastest period
+_ALTERNATION = 0.68  # a time, added and taken off in turn: the two differ by a quarter of the fastest period
 _ROUNDING = 0.3  # of a step. A trajectory falls short by up to this, or else takes one more.
 _LONGEST_STRETCH = 1.05  # of the step, to make up that shortfall
 _USUAL_STEP_CHANCE = 0.98  # the other iterations have a short step, which frees a chain from a stiff corner
@@ -73,15 +73,15 @@ class Hmc:
         """A trajectory lasts for the mixing time, and fast parameters are made heavier to suit that.
 
         In the directions that make both matrices diagonal, let R = stiffness / information, and measure mass
-        in units of the information. The latent unknowns in tow add R - 1 to the mass m, so the frequency is
-        1 / √(m + R - 1).
+        in units of the information. A slow parameter drags the latent unknowns along, which adds R - 1 to
+        its mass m, so its frequency is 1 / √(m + R - 1). HMC uses neither `inertia` nor `curvature.extra`.
         """
         duration = mixing_time(target, curvature, curvature.slowness)
         ratios, directions = scipy.linalg.eigh(curvature.stiffness, curvature.information)
-        in_tow = np.maximum(ratios - 1, 0)
-        masses = np.maximum(_LIGHTEST * ratios, (duration / _PHASE) ** 2 - in_tow)
+        dragged = np.maximum(ratios - 1, 0)
+        masses = np.maximum(_LIGHTEST * ratios, (duration / _PHASE) ** 2 - dragged)
         rows = curvature.information @ directions
-        mass = rows * masses @ rows.T
+        mass = (rows * masses) @ rows.T
 
         # A loose parameter is slower than R says, and so stays as light as it can be.
         to_lightest = np.sqrt(_LIGHTEST * np.diag(curvature.stiffness) / np.diag(mass))
@@ -93,7 +93,7 @@ class Hmc:
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         # All chains take the same length, so that none waits for another.
-        length = plan.rng(Stream.LENGTH, iteration).uniform(*_JITTER) * plan.tuning.duration
+        length = plan.rng(Stream.LENGTH, iteration).uniform(*_JITTER) * plan.tuning.mixing_time
         length += _ALTERNATION if iteration % 2 == 0 else -_ALTERNATION
         steps = min(max(1, math.ceil(length / step - _ROUNDING)), plan.max_steps)
 

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.mcmc import probe
 from galdens.methods.posterior.mcmc.sampler import (
+    TOLERATED_DIVERGENCES,
     History,
     Plan,
     Recovery,
@@ -36,33 +37,32 @@ from galdens.methods.posterior.mcmc.sampler import (
 )
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 
-# The step is stable below 2 over the highest frequency, which on real surveys is 1.5 to 2.
-_FIRST_STEP = 0.7
+# The first group was tuned for the fewest transforms to convergence, on the cases of `benchmarks.samplers`.
+# The optimum is broad.
+_FIRST_STEP = 0.7  # stability needs step × frequency < 2, and the fastest mode of a survey has 1.5 to 2
 # The friction, times the mixing time. With less the energy changes slowly, and with more the slow modes do.
 _FRICTION = 0.6
 _EARLY_FRICTION = 2.7  # times the usual one, in the first half of warm-up, to carry off the start's energy
 # The length of an iteration, in mixing times. A summary has a cost, so it is one autocorrelation time.
-_DURATION = 1.3
-_WARM_UP_DURATION = 1.6  # longer, so that a start is forgotten within the default warm-up
+_ITERATION_LENGTH = 1.3
+_WARM_UP_LENGTH = 1.6  # longer, so that a start is forgotten within the default warm-up
+_MASS_PER_STIFFNESS = 0.9  # of a parameter, which gives it a frequency of about 1
+_ADDED_MASS = 3.0  # for a parameter that the data only bound: it has little curvature, but meets a wall
 
-# A parameter's mass is its stiffness times this, which gives it a frequency like the fastest modes'.
-_MASS_PER_STIFFNESS = 0.9
-# This is added. A parameter that the data only bound has little curvature, but meets a wall at that bound.
-_LEAST_MASS = 3.0
-
-# An iteration has diverged if its energy error is beyond both of these, or if a parameter is this fast.
+# An iteration has diverged if it gains more energy than both of these, which stable ones never come near.
+# A loss of energy is no blow-up, and counts only towards the discretisation error.
 _DIVERGENT_ENERGY = 100.0
 _DIVERGENT_ENERGY_PER_DIMENSION = 0.05
-_DIVERGENT_SPEED = 6.0  # standard deviations, which chance reaches once in 10⁹ steps
+# One parameter adds too little to the energy, so its speed is watched. Chance reaches this once in 10⁹ steps.
+_DIVERGENT_SPEED = 6.0  # standard deviations
+_AFTER_DIVERGENCE = 0.6  # multiplies that chain's step, in warm-up
 
-# A run starts again, from where it is and more carefully, if it is beyond one of these limits.
-LARGEST_ERROR = 0.25  # of the discretisation; docs/accuracy.md has the bias that runs below it show
-_TOLERATED_DIVERGENCES = 0.02  # of the iterations
-_AIMED_ERROR = 0.15
-_MOST_SHORTENING = 0.6  # of the step, for that aim
-_CAUTION = 0.9  # of the step, at most, after divergences: so a run of restarts comes to an end
+# A run starts again, from where it is, if it diverges too often or if its discretisation error is above this.
+LARGEST_ERROR = 0.25  # docs/accuracy.md has the bias that runs below it show
+_AIMED_ERROR = 0.15  # of the new start: far enough below the limit that chance does not cause another
+_LEAST_STEP_FACTOR = 0.6  # near instability the error falls faster than h³, so this much is enough
+_CAUTION = 0.9  # multiplies the step after divergences, so that a series of restarts comes to an end
 _SHORTEST_STEP = 0.12  # below it, HMC is no slower
-_AFTER_DIVERGENCE = 0.6  # of one chain's step, in warm-up
 
 # After a divergence, the curvature is measured.
 _STEP_TIMES_FREQUENCY = 1.4  # the limit is 2, and the frequency varies as the chain moves
@@ -76,7 +76,7 @@ class Langevin:
     name = "langevin"
 
     def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
-        mass = _MASS_PER_STIFFNESS * curvature.stiffness + _LEAST_MASS * np.eye(len(inertia))
+        mass = _MASS_PER_STIFFNESS * curvature.stiffness + _ADDED_MASS * np.eye(len(inertia))
         mass += np.diag((inertia - 1) * np.diag(mass))
         slowness = curvature.slowness if curvature.extra is None else curvature.extra.slowness
         return Tuning(full_mass(curvature, mass, curvature.extra), mixing_time(target, curvature, slowness))
@@ -87,10 +87,10 @@ class Langevin:
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         """Take the steps of one iteration. If they diverge, stay at the start and turn round."""
         rng = plan.rng(Stream.MOVE, iteration, chain)
-        friction = _FRICTION / plan.tuning.duration
+        friction = _FRICTION / plan.tuning.mixing_time
         if plan.is_early_warm_up:
             friction *= _EARLY_FRICTION
-        duration = plan.tuning.duration * (_DURATION if iteration >= 0 else _WARM_UP_DURATION)
+        duration = plan.tuning.mixing_time * (_ITERATION_LENGTH if iteration >= 0 else _WARM_UP_LENGTH)
         steps = min(max(1, round(duration / step)), plan.max_steps)
 
         momentum = start.momentum
@@ -127,8 +127,8 @@ class Langevin:
         """A change of step or mass would jolt the temperature, so it comes only with a new start."""
         error = self.discretisation_error(target, history)
         if error > LARGEST_ERROR:
-            longest = step * max((_AIMED_ERROR / error) ** (1 / 3), _MOST_SHORTENING)
-        elif history.divergent.mean() > _TOLERATED_DIVERGENCES:
+            longest = step * max((_AIMED_ERROR / error) ** (1 / 3), _LEAST_STEP_FACTOR)
+        elif history.divergent.mean() > TOLERATED_DIVERGENCES:
             longest = step * _CAUTION
         else:
             return Review(step, hopeless=step < _SHORTEST_STEP)
@@ -142,7 +142,10 @@ class Langevin:
         step: float,
         rng: np.random.Generator,
     ) -> Recovery:
-        """Make the parameters heavier that are stiffer than they seemed, and fit the step to what is left."""
+        """Make the parameters heavier that are stiffer than they seemed, and fit the step to what is left.
+
+        An earlier inertia is not kept, since it made up for the errors of an earlier curvature.
+        """
         points = [target.evaluate(position, with_potential=False) for position in positions]
         stiffness = np.max([probe.relative_stiffness(target, curvature, point) for point in points], axis=0)
         inertia = np.where(stiffness > _TOLERATED_STIFFNESS, _INERTIA_MARGIN * stiffness, 1)

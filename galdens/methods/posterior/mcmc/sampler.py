@@ -1,6 +1,7 @@
 """What a sampler must offer to the driver, and the records that pass between them.
 
-Time is measured so that the fastest modes have a frequency of about 1, and a period of about 2π.
+The mass sets the unit of time: a typical, well-observed mode has a frequency of 1, and a period of 2π. The
+fastest direction is up to twice as fast. The *slowness* of a direction is 1 over its frequency.
 """
 
 import math
@@ -17,14 +18,17 @@ from galdens.methods.posterior.mcmc.mass import DenseBlock, ExtendedMass, ExtraV
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 from galdens.runtime.seeds import stream
 
-# The mixing time is about a quarter of the slowest period, which is π / 2 times the slowness.
-_TIME_FOR_LATENT = 0.65  # times their slowness: less than a quarter, since few modes are that slow
-_TIME_FOR_PARAMETERS = 1.7  # times theirs
-_LONGEST_TIME = 7.0  # a slower parameter is undetected power, which gains nothing by more
+TOLERATED_DIVERGENCES = 0.02  # of the iterations
+
+# The mixing time is a factor times the largest slowness. A quarter of a period would be a factor of π / 2.
+_TIME_FOR_LATENT = 0.65  # less than that, since few of the many modes are so slow
+_TIME_FOR_PARAMETERS = 1.7
+# A parameter slower than this is the power of a band that the data do not detect. More time does not help it.
+_LONGEST_TIME = 7.0
 
 
 class Stream(IntEnum):
-    """The independent random streams of a run. Changing a number changes what a seed gives."""
+    """The independent random streams of a run. Any distinct numbers do, but they fix what a seed gives."""
 
     START = 0
     LENGTH = 1
@@ -39,7 +43,7 @@ class Tuning(NamedTuple):
     """What a sampler makes of the target's curvature."""
 
     mass: Mass
-    duration: float  # the `mixing_time`
+    mixing_time: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,9 +110,7 @@ class Review(NamedTuple):
 
     step: float
     retune: bool = False  # to rebuild the mass, at the parameters' mean so far
-    restart: bool = (
-        False  # to do that and `recover`, discard the samples, and repeat the second half of warm-up
-    )
+    restart: bool = False  # to retune, `recover`, discard the samples and repeat half of warm-up
     hopeless: bool = False  # to make way for another sampler
 
 
@@ -126,7 +128,7 @@ class Sampler(Protocol):
     name: str
 
     def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
-        """The mass matrix and the mixing time. `inertia` is a factor on each parameter's mass, at first 1."""
+        """The mass and the mixing time. `inertia` is 1, or `recover`'s factor on each parameter's mass."""
 
     def first_step(self, target: Target) -> float:
         """The step with which warm-up begins."""
@@ -164,7 +166,8 @@ def mixing_time(target: Target, curvature: Curvature, slowness: float) -> float:
     frequency is about 1 / √R, where R is an eigenvalue of the stiffness over the information.
     """
     ratios, _ = scipy.linalg.eigh(curvature.stiffness, curvature.information)
-    slowest = ratios[-target.fields]  # n tracers do not wait for their n - 1 worst combinations
+    # Each further tracer adds a slow combination, like a correlation near 1, that hardly shows in a result.
+    slowest = ratios[-target.fields]
     for_parameters = min(_TIME_FOR_PARAMETERS * math.sqrt(slowest), _LONGEST_TIME)
     return max(_TIME_FOR_LATENT * slowness, for_parameters)
 

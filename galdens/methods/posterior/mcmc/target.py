@@ -51,7 +51,7 @@ class Curvature:
     diagonal: NDArray  # (size,)
     dense: list[DenseBlock] = field(default_factory=list)  # replaces the diagonal where it applies
     shear: Shear | None = None
-    slowness: float = 0.0  # 1 / the lowest frequency that these leave, where the highest is about 1
+    slowness: float = 0.0  # the largest that these leave: see `sampler`
     extra: ExtraVelocity | None = None  # a sampler may add it, to speed up the slowest of them
     # The cost, in spherical harmonic transforms:
     transforms: int = 0  # of finding it
@@ -59,14 +59,14 @@ class Curvature:
 
 
 class Target(Protocol):
-    """A posterior to sample. A position is a flat array: a few parameters, then many latent unknowns."""
+    """A posterior of maps. A position is a flat array: a few parameters, then many latent unknowns."""
 
     size: int  # of a position
     parameters: slice  # their place in it
     guess: NDArray  # of the parameters
     ceiling: NDArray  # the first half of warm-up keeps them below this
     fields: int  # the number of maps. A gradient costs two transforms for each.
-    npix: int
+    npix: int  # of each map
 
     def evaluate(self, position: NDArray, *, with_potential: bool) -> Point:
         """The gradient of U at a position. U itself costs more, and is NaN unless asked for."""

@@ -1,4 +1,4 @@
-"""Joins blocks into one model, which is what the samplers see. It knows no block by name."""
+"""Joins blocks into one model, which is what the samplers see. It needs only a block of `modes`."""
 
 import math
 from collections.abc import Sequence
@@ -33,6 +33,10 @@ class Model:
         self.sphere = sphere
         self.tracers = tracers
         self.blocks = {block.name: block for block in blocks}
+        if len(self.blocks) < len(blocks):
+            raise ValueError("two blocks have one name: put the tracer's number into each")
+        if any(block.latent_size and len(block.guess) for block in blocks):
+            raise ValueError("a block has both parameters and latent unknowns: split it in two")
         self.fields = len(tracers)
         self.npix = sphere.npix
 

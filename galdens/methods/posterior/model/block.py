@@ -11,6 +11,9 @@ record                      filled by                          used for
 Each method is called on every block, in the order of their `Stage`, before the next method is called on
 any. `backward` alone takes them in reverse. Chains share the blocks, so no method may change its block.
 Below, n is the number of tracers, and a list has an entry for each, on its observed pixels.
+
+`realise` repeats a block's forward step, in another record. What belongs to the sky goes into `log_density`,
+on the full sky. What belongs to the observation multiplies `rate`, on the observed pixels and never in place.
 """
 
 import math
@@ -64,7 +67,10 @@ class GaussianApproximation(Curvature):
     wiener: "WienerGuide" = field(init=False)
 
     def add(self, where: slice, stiffness: NDArray | float, share: float) -> None:
-        """Add the data's curvature in some parameters, of which a `share` survives marginalisation."""
+        """Add the data's curvature in some parameters, of which a `share` survives marginalisation.
+
+        The share is 1 if the field cannot imitate the parameters, and about 0.4 if it partly can.
+        """
         self.stiffness[where, where] += stiffness
         self.information[where, where] += share * stiffness
 
@@ -92,7 +98,7 @@ class Block:
     `x` is the block's part of the position.
     """
 
-    name: str
+    name: str  # unique in a model
     stage: Stage
     where: slice  # the block's part of a position; the model sets it
     latent_size = 0
@@ -102,7 +108,10 @@ class Block:
     ceiling: NDArray | float = math.inf  # the first half of warm-up keeps them below this
 
     def forward(self, x: NDArray, evaluation: Evaluation) -> Any:
-        """Do this block's step towards U. Whatever is returned is handed to `backward` as `saved`."""
+        """Do this block's step towards U. Whatever is returned is handed to `backward` as `saved`.
+
+        Later blocks overwrite the arrays of `log_rate` in place, so save a copy of one that stays there.
+        """
         raise NotImplementedError
 
     def backward(self, x: NDArray, saved: Any, evaluation: Evaluation) -> NDArray:
@@ -113,12 +122,16 @@ class Block:
         """Write what the other blocks need to find their curvature. For latent unknowns, `x` is empty."""
 
     def add_curvature(self, x: NDArray, approximation: GaussianApproximation) -> None:
-        """Add the curvature of U in this block's unknowns. A rough one costs speed, but biases nothing."""
+        """Add the curvature of U in this block's unknowns. A rough one costs speed, but biases nothing.
+
+        For a parameter it is about Σ precision · (∂log rate / ∂x)² over the pixels: see `Skewness`. There
+        is room for one `shear` and one `extra`, which `MeanRate` and `Modes` have taken.
+        """
 
     def start(self, approximation: GaussianApproximation, rng: np.random.Generator) -> NDArray:
         """Typical values of the latent unknowns, to start a chain from."""
         raise NotImplementedError
 
     def realise(self, x: NDArray, realisation: Realisation) -> None:
-        """Do the forward step on the full sky, and add to the trace."""
+        """Do the forward step, and add to the trace. With `from_prior`, latent unknowns must be drawn."""
         raise NotImplementedError

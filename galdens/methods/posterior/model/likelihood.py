@@ -90,8 +90,11 @@ class Likelihood(Block):
             part = values[group.place]
             by_logarithms = _differentiate(saved.with_error(group.error_variance), group, part)
             values[group.place] = part
-            ratios = np.divide(above.with_error(group.error_variance), below.with_error(group.error_variance))
-            gradient += by_logarithms.ravel() @ np.log(ratios).reshape(-1, len(x)) / (2 * _NUDGE)
+            # The change in the logs of the mixture's six numbers between the nudges, (6, parameters).
+            higher = above.with_error(group.error_variance)
+            lower = below.with_error(group.error_variance)
+            change = np.log(np.divide(higher, lower)).reshape(-1, len(x))
+            gradient += by_logarithms.ravel() @ change / (2 * _NUDGE)
         evaluation.by_log_rate[self.index] = values
         return gradient
 
@@ -138,7 +141,7 @@ class Likelihood(Block):
         variance = Quantity("small_scale_variance", self.index, "the small-scale variance")
         realisation.trace[variance] = mixture.variance()
         if self.heavy_tail:
-            tail = Quantity("tail", self.index, "the mixture weight", lenient=True)
+            tail = Quantity("tail", self.index, "the skewness of the small-scale factor", lenient=True)
             realisation.trace[tail] = mixture.log_skewness()
 
 

@@ -78,8 +78,8 @@ def masked_modes(
     highest = int(_FINEST_GRID * sphere.lmax / _BAND_LIMIT)
     if highest <= lmin:
         return None
-    lmax = min(highest, np.count_nonzero(slowness > _AIMED_SLOWNESS))
-    slowness_left = max(slowness[lmax + 1], _AIMED_SLOWNESS)
+    lmax = min(highest, int(np.sum(slowness > _AIMED_SLOWNESS)))
+    slowness_left = max(float(slowness[lmax + 1]), _AIMED_SLOWNESS)
     if slowness[lmin] < _LEAST_GAIN * slowness_left:
         return None
 

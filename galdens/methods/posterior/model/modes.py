@@ -30,9 +30,9 @@ from galdens.methods.posterior.model.wiener_guide import WienerGuide
 from galdens.spectra.tools import band_edges, band_powers, multiplicity
 from galdens.sphere.transforms import Sphere
 
-# Below 1 / this sky fraction, Q is lowered in proportion. Otherwise the many modes that a small footprint
+# Below this sky fraction, Q is lowered in proportion. Otherwise the many modes that a small footprint
 # does not see would hold the spectrum in place.
-_SMALL_FOOTPRINT = 2.5
+_SMALL_FOOTPRINT = 0.4
 # The slowest mode is judged by the precision that this share of the sky exceeds: smaller gaps hold few modes.
 _WELL_SEEN_SKY = 0.98
 _QUANTILE_PIXELS = 5000  # are enough to find that precision
@@ -70,7 +70,8 @@ class Modes(Block):
 
         totals = np.array([each.sum(dtype=float) for each in precision])
         sky_fraction = totals / [np.average(each, weights=each) * sphere.npix for each in precision]
-        self.half_precision = np.diag(totals / (8 * math.pi) * np.minimum(1, _SMALL_FOOTPRINT * sky_fraction))
+        mean_precision = totals / (4 * math.pi) * np.minimum(1, sky_fraction / _SMALL_FOOTPRINT)  # Q
+        self.half_precision = np.diag(mean_precision / 2)
         # With the best measured tracer last, the triangular A holds that one still and moves the others.
         self.order = np.argsort(totals, kind="stable")
 

@@ -68,9 +68,8 @@ class Skewness(Block):
     def realise(self, x: NDArray, realisation: Realisation) -> None:
         z = realisation.log_density[self.tracer]
         z[:] = skew_forward(z, *self._constants(x, z))
-        realisation.trace[Quantity("skew", self.tracer, "the skewness parameter", lenient=True)] = _skewness(
-            x
-        )
+        quantity = Quantity("skew", self.tracer, "the skewness parameter", lenient=True)
+        realisation.trace[quantity] = _skewness(x)
 
 
 def _skewness(x: NDArray) -> float:

@@ -164,3 +164,5 @@ def test_blocks_out_of_order_are_refused(monkeypatch):
     spectrum, modes, skewness, mean_rate, likelihood = model.blocks.values()
     with pytest.raises(ValueError, match=r"'skewness 0' .* must come before 'mean rate'"):
         Model(model.sphere, model.tracers, [spectrum, modes, mean_rate, skewness, likelihood])
+    with pytest.raises(ValueError, match="one name"):
+        Model(model.sphere, model.tracers, [spectrum, modes, skewness, skewness, mean_rate, likelihood])
