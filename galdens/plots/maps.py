@@ -23,6 +23,7 @@ from galdens.survey import blanks_as_nan, nside_of
 _CLIPPED = 0.005  # the share of the pixels beyond each end of a default colour scale
 _WIDEST_ZOOM = 250  # degrees: the corners of a wider square would pass the antipode
 _TITLE_HEIGHT, _BAR_HEIGHT = 0.3, 0.65  # inches
+_SYMBOLS: dict[str | None, str] = {"galactic": "l, b = ", "equatorial": "RA, Dec = ", "ecliptic": "λ, β = "}
 
 
 def plot_map(values: ArrayLike, *, ax: Axes | None = None, title: str = "", **options: Any) -> Figure:
@@ -42,6 +43,7 @@ def plot_maps(
     outline: ArrayLike | None = None,
     zoom: Zoom | None = None,
     coordinates: bool = False,
+    rotate: bool = True,
 ) -> Figure:
     """Draw maps on one colour scale, in Mollweide's projection. NaN and UNSEEN pixels are grey.
 
@@ -62,6 +64,8 @@ def plot_maps(
         Show only the square of this centre and side, in degrees of the coordinates shown.
     coordinates : bool
         Whether to draw and label a grid over the whole sky.
+    rotate : bool
+        If false, the maps are shown in the frame of `source`, and not in Galactic coordinates.
     """
     checked = {title: _checked(values) for title, values in maps.items()}
     if not checked or (axes is not None and np.size(np.array(axes)) != len(checked)):
@@ -71,6 +75,7 @@ def plot_maps(
         zoom = (float(zoom[0]), float(zoom[1]), side)
     region = None if outline is None else _checked(outline)
     frame = None if source is None else source.frame
+    shown = shown_frame(frame) if rotate else frame
     scale = ScalarMappable(Normalize(*(limits or colour_limits(list(checked.values())))), cmap)
 
     rows = math.ceil(len(checked) / check_integer("columns", columns, 1))
@@ -78,7 +83,8 @@ def plot_maps(
     with drawing_on(axes, rows, columns, width=width, height=height) as (figure, grid):
         used, spare = np.split(np.ravel(grid), [len(checked)])
         for ax, (title, values) in zip(used, checked.items(), strict=True):
-            _draw(ax, values, frame, zoom, scale, region)
+            _draw(ax, values, frame if rotate else None, zoom, scale, region)
+            _name_coordinates(ax, shown, zoom)
             if coordinates and not zoom:
                 _draw_grid(ax)
             keep_as_text(ax.set_title(drawable(title)))
@@ -131,14 +137,20 @@ def _draw(
         if inside.min() < inside.max():
             ax.contour(inside, [0.5], colors="white", linewidths=0.6, origin="lower", extent=(-x, x, -y, y))
     ax.set(xlim=(-x, x), ylim=(-y, y))  # an outline would widen them, and shift the map among its neighbours
-    name = "Galactic" if shown_frame(frame) else ""
     if zoom:
-        ax.set_xlabel(f"degrees from {'l, b = ' if name else ''}{zoom[0]:g}°, {zoom[1]:g}°", size="small")
         ax.locator_params(nbins=4)
         return
     ax.add_patch(Ellipse((0, 0), 4, 2, fill=False, edgecolor="0.3", linewidth=0.5, clip_on=False))
     ax.set_axis_off()
-    ax.text(2, -1, name, size=6, color="0.35", ha="right", va="bottom", in_layout=False)
+
+
+def _name_coordinates(ax: Axes, shown: str | None, zoom: Zoom | None) -> None:
+    if zoom:
+        symbols = _SYMBOLS.get(shown, "")
+        ax.set_xlabel(f"degrees from {symbols}{zoom[0]:g}°, {zoom[1]:g}°", size="small")
+    else:
+        name = (shown or "").capitalize()
+        ax.text(2, -1, name, size=6, color="0.35", ha="right", va="bottom", in_layout=False)
 
 
 def _draw_grid(ax: Axes) -> None:

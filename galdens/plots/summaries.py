@@ -24,49 +24,58 @@ _WIDE_ROW = 1.6  # the height of a row that one map fills, over that of the othe
 _LONGEST_NAME = 28  # characters, in a title
 
 
-def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None) -> Figure:
-    """Draw the counts, with the mask in grey, and the completeness, on two axes."""
+def plot_survey(survey: Survey, *, axes: Sequence[Axes] | None = None, rotate: bool = True) -> Figure:
+    """Draw the counts, with the mask in grey, and the completeness, on two axes.
+
+    The maps are shown in Galactic coordinates, or with `rotate=False` in the survey's own frame.
+    """
     check_survey(survey)
     with drawing_on(axes, 1, 2, height=2.8) as (figure, grid):
         left, right = _unpack(grid, 2)
-        _plot_counts(survey, left)
+        _plot_counts(survey, rotate, left)
         plot_map(
             survey.completeness,
             ax=right,
             source=survey,
-            title=f"{survey.sky_fraction:.1%} of the sky, nside {survey.nside}",
+            title=f"{survey.observed.mean():.1%} of the pixels observed, nside {survey.nside}",
             label="completeness",
             limits=(0, 1),
             cmap="cividis",
             coordinates=True,
+            rotate=rotate,
         )
     return figure
 
 
-def _plot_counts(survey: Survey, ax: Axes) -> None:
+def _plot_counts(survey: Survey, rotate: bool, ax: Axes) -> None:
     counts = np.where(survey.observed, survey.counts, np.nan)
-    plot_map(counts, ax=ax, source=survey, label="galaxies in a pixel", coordinates=True)
+    plot_map(counts, ax=ax, source=survey, label="galaxies in a pixel", coordinates=True, rotate=rotate)
     ax.set_title(_titled(survey, f"{survey.counts.sum():,} galaxies"), parse_math=False)
 
 
 def plot_result(
-    result: Reconstruction, *, survey: Survey | None = None, axes: Sequence[Axes] | None = None
+    result: Reconstruction,
+    *,
+    survey: Survey | None = None,
+    axes: Sequence[Axes] | None = None,
+    rotate: bool = True,
 ) -> Figure:
     """Draw the mean, a realisation, the error and the spectrum, on four axes. The mask's edge is white.
 
     What the result lacks is left out. A new figure also has the bandpowers, the selection and the dipole,
-    if the result has them, and it starts with the counts if you give the `survey`.
+    if the result has them, and it starts with the counts if you give the `survey`. `rotate` is as in
+    `plot_survey`, but the dipole is always shown in Galactic coordinates.
     """
     if not isinstance(result, Reconstruction):
         raise InputError(f"result is a {type(result).__name__}: give a method's result, or use read_result.")
-    panels = _main_panels(result)
+    panels = _main_panels(result, rotate)
     if survey is not None:
         check_survey(survey)
         if axes is not None:
             raise InputError("the four axes have no room for the counts: drop survey, or axes.")
-        panels.insert(0, partial(_plot_counts, survey))
+        panels.insert(0, partial(_plot_counts, survey, rotate))
     if axes is None:
-        panels += _more_panels(result)
+        panels += _more_panels(result, rotate)
     rows = math.ceil(len(panels) / 2)
     with drawing_on(axes, rows, 2, width=PAGE, height=2.8 * rows) as (figure, grid):
         places = _unpack(grid, 2 * rows if axes is None else 4)
@@ -84,8 +93,8 @@ def plot_result(
     return figure
 
 
-def _main_panels(result: Reconstruction) -> list[_Panel]:
-    draw_map = partial(plot_map, source=result, coordinates=True, outline=result.observed)
+def _main_panels(result: Reconstruction, rotate: bool) -> list[_Panel]:
+    draw_map = partial(plot_map, source=result, coordinates=True, outline=result.observed, rotate=rotate)
     limits = colour_limits([result.draws[0] if len(result.draws) else result.mean])
 
     def draw_mean(ax: Axes) -> None:
@@ -104,7 +113,7 @@ def _main_panels(result: Reconstruction) -> list[_Panel]:
     return [*panels, partial(_plot_spectrum, result)]
 
 
-def _more_panels(result: Reconstruction) -> list[_Panel]:
+def _more_panels(result: Reconstruction, rotate: bool) -> list[_Panel]:
     panels: list[_Panel] = []
     if result.bands is not None:
         label = "bandpowers, with cosmic variance"
@@ -112,13 +121,13 @@ def _more_panels(result: Reconstruction) -> list[_Panel]:
     if (result.selection != 1).any():
         look: dict[str, Any] = {"title": "fitted selection", "label": "factor", "cmap": "cividis"}
         sky: dict[str, Any] = {"source": result, "coordinates": True, "outline": result.observed}
-        panels.append(partial(plot_map, result.selection, **look, **sky))
+        panels.append(partial(plot_map, result.selection, **look, **sky, rotate=rotate))
     if result.dipole is not None:
         panels.append(partial(plot_dipole, result))
     return panels
 
 
-def plot_joint(joint: JointReconstruction) -> Figure:
+def plot_joint(joint: JointReconstruction, *, rotate: bool = True) -> Figure:
     """Draw each tracer's mean, and under them the bandpowers of every auto- and cross-spectrum."""
     if not isinstance(joint, JointReconstruction):
         raise InputError(f"joint is a {type(joint).__name__}: give the result of sample_joint.")
@@ -126,7 +135,7 @@ def plot_joint(joint: JointReconstruction) -> Figure:
     size = {"width": max(PAGE, 2.4 * count), "height": 2.1 * (count + 1)}
     with drawing_on(None, count + 1, count, squeeze=False, **size) as (figure, grid):
         for i, each in enumerate(joint):
-            plot_map(each.mean, ax=grid[0, i], source=each, outline=each.observed)
+            plot_map(each.mean, ax=grid[0, i], source=each, outline=each.observed, rotate=rotate)
             grid[0, i].set_title(_titled(each, f"tracer {i}"), parse_math=False)
             for j, ax in enumerate(grid[1 + i]):
                 if j < i:
@@ -158,6 +167,14 @@ def _unpack(axes: Sequence[Axes], count: int) -> list[Axes]:
 def _titled(source: Survey | Reconstruction, text: str) -> str:
     name = drawable(" ".join(source.name.split()))
     if len(name) > _LONGEST_NAME:
-        start = _LONGEST_NAME // 3  # the end tells more: it has a tomographic bin's edges
-        name = f"{name[:start]}…{name[start + 1 - _LONGEST_NAME :]}"
+        name = _shortened(name)
     return f"{name}: {text}" if name else text
+
+
+def _shortened(name: str) -> str:
+    """The end tells most. It may be a tomographic bin's edges, which must not lose a digit."""
+    last_part = name.rpartition(", ")[2]
+    if len(last_part) <= _LONGEST_NAME:
+        return f"…, {last_part}"
+    start = _LONGEST_NAME // 3
+    return f"{name[:start]}…{name[start + 1 - _LONGEST_NAME :]}"

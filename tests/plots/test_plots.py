@@ -183,3 +183,21 @@ def test_a_result_can_start_with_its_counts_in_line_with_the_outlined_maps():
     assert len(figure.axes) == 5 and counts.get_ylim() == mean.get_ylim()
     with pytest.raises(InputError, match="no room"):
         plots.plot_result(FULL, survey=SURVEY, axes=plots.panels(2, 2)[1])
+
+
+def test_a_map_can_stay_in_its_own_frame():
+    sky = np.zeros(12 * 64**2)
+    sky[hp.ang2pix(64, 312, 31, lonlat=True)] = 1
+    result = replace(BARE, mean=sky, draws=np.empty(0), selection=np.empty(0), frame="equatorial")
+    figure = plots.plot_result(result, rotate=False)
+    assert bright_spot(figure) == pytest.approx(mollweide(np.array(312), np.array(31)), abs=0.02)
+    assert "Equatorial" in texts(figure) and "Galactic" not in texts(figure)
+    close_up = plots.plot_map(sky, source=result, zoom=(312, 31, 20), rotate=False)
+    assert (
+        bright_spot(close_up) == pytest.approx((0, 0), abs=1) and "RA, Dec" in close_up.axes[0].get_xlabel()
+    )
+
+
+def test_a_long_name_keeps_the_edges_of_its_tomographic_bin():
+    figure = plots.plot_result(replace(BARE, name="catalogue.fits, 0.1 ≤ redshift < 0.2"))
+    assert figure.axes[0].get_title().startswith("…, 0.1 ≤ redshift < 0.2")
