@@ -41,6 +41,8 @@ class _Parser(argparse.ArgumentParser):
         return super().format_help()
 
     def error(self, message: str) -> NoReturn:
+        if "required: INPUT" in message:
+            message += ". Put INPUT first, or an option that takes several values takes it too"
         raise InputError(f"{message}. See {self.prog} --help.")
 
 
@@ -60,7 +62,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
         try:
-            arguments = parser.parse_args(argv)
+            arguments, unknown = parser.parse_known_args(argv)
+            if unknown:  # the subcommand's help is the one to point to
+                arguments.command.error(f"unrecognized arguments: {' '.join(unknown)}")
             return arguments.run(arguments) or 0
         except InputError as error:
             _report(f"error: {error}")

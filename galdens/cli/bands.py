@@ -95,7 +95,7 @@ def _bands(arguments: argparse.Namespace) -> None:
     distributions = read_distributions(arguments, samples)
 
     maps = _read_maps(arguments)
-    with running(arguments, "mocks") as services:
+    with running(arguments, "covariance", "mock") as services:
         bands = measure_bands([*read_samples(arguments), *maps], **keywords, **services)
     _report(bands)
     say(f"The covariance's seed was {keywords['rng']}.")

@@ -19,5 +19,5 @@ def add_parser(
         formatter_class=argparse.RawDescriptionHelpFormatter,
         **settings,
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, command=parser)
     return parser

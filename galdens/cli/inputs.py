@@ -128,7 +128,7 @@ def read_input(arguments: argparse.Namespace) -> "Survey":
     if arguments.shells is None:
         survey = read_survey(arguments.input, **options)
     else:
-        column, edges = _shells(arguments)
+        column, edges = column_and_edges(arguments)
         if len(edges) != 2:
             raise InputError(
                 f"--shells has {len(edges)} edges, and this command reads one tomographic bin: give two, or "
@@ -143,7 +143,7 @@ def count_samples(arguments: argparse.Namespace) -> int:
     """The number of surveys that `read_samples` will give."""
     if arguments.shells is None:
         return len(arguments.input)
-    _, edges = _shells(arguments)
+    _, edges = column_and_edges(arguments)
     return max(len(edges) - 1, 0)
 
 
@@ -156,7 +156,7 @@ def read_samples(arguments: argparse.Namespace) -> list["Survey"]:
         options = [reader_options(arguments, number, inputs) for number in range(inputs)]
         surveys = [read_survey(path, **own) for path, own in zip(arguments.input, options, strict=True)]
     else:
-        surveys = read_shells(arguments.input, *_shells(arguments), **reader_options(arguments))
+        surveys = read_shells(arguments.input, *column_and_edges(arguments), **reader_options(arguments))
     for number, survey in enumerate(surveys):
         say("\n".join([f"Tracer {number}:", *survey.notes]))
     return surveys
@@ -210,7 +210,8 @@ def _value_of_input(option: str, given: list[str] | str | None, number: int, inp
     return given[number]
 
 
-def _shells(arguments: argparse.Namespace) -> tuple[str, list[float]]:
+def column_and_edges(arguments: argparse.Namespace) -> tuple[str, list[float]]:
+    """The values of --shells."""
     column, *edges = arguments.shells
     return column, _numbers("--shells", edges)
 

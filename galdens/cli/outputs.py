@@ -1,5 +1,6 @@
 """What commands print and draw, and the checks on where they write."""
 
+import argparse
 import os
 import sys
 from collections.abc import Iterable
@@ -35,8 +36,14 @@ def check_figure(path: str | None, overwrite: bool) -> None:
         check_writable(path, overwrite)
 
 
-def draw(plot: str, subject: object, path: str, overwrite: bool) -> None:
-    """Save the figure that the function `plot` of `galdens.plots` makes."""
+def add_frame_option(group: argparse._ArgumentGroup) -> None:
+    """Add --plot-frame."""
+    text = "the coordinates of the figure's maps: Galactic, the default, or the survey's own"
+    group.add_argument("--plot-frame", choices=("galactic", "survey"), default="galactic", help=text)
+
+
+def draw(plot: str, subject: object, frame: str | None, path: str, arguments: argparse.Namespace) -> None:
+    """Save the figure that the function `plot` of `galdens.plots` makes of a subject in this frame."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -44,8 +51,11 @@ def draw(plot: str, subject: object, path: str, overwrite: bool) -> None:
 
     from galdens import plots
 
-    figure = getattr(plots, plot)(subject)
-    with atomic_path(path, overwrite=overwrite) as temporary:
+    rotate = arguments.plot_frame == "galactic"
+    figure = getattr(plots, plot)(subject, rotate=rotate)
+    with atomic_path(path, overwrite=arguments.overwrite) as temporary:
         figure.savefig(temporary, dpi=200)
     pyplot.close(figure)
     say(f"Wrote {path}")
+    if rotate and frame not in (None, "galactic"):
+        say(f"  It shows the {frame} maps in Galactic coordinates. --plot-frame survey shows them unrotated.")

@@ -9,7 +9,7 @@ from typing import Any
 from galdens.cli.commands import Run, add_parser
 from galdens.cli.inputs import add_input_options, add_one_shell_option, input_files, read_input
 from galdens.cli.keywords import describe_keywords
-from galdens.cli.outputs import check_distinct, check_figure, draw, say
+from galdens.cli.outputs import add_frame_option, check_distinct, check_figure, draw, say
 from galdens.cli.results import add_result_options, check_outputs, write_outputs
 from galdens.cli.running import add_run_options, run_keywords, running
 from galdens.errors import InputError
@@ -30,8 +30,8 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     add_one_shell_option(parser)
     text = (
         "augment, the default, is the paper's method. posterior samples the Bayesian posterior by MCMC: it "
-        "has calibrated errors, and is the default with --dipole or --sacc. wiener is the Wiener filter, "
-        "and sparse is sparse inpainting"
+        "has calibrated errors, and is the default with --dipole, --edges or --sacc. wiener is the "
+        "Wiener filter, and sparse is sparse inpainting"
     )
     add_run_options(parser).add_argument("--method", choices=METHOD_NAMES, help=text)
     add_result_options(parser)
@@ -49,6 +49,7 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
         help="default: a new INPUT_counts.png in the current folder",
     )
     add("--no-plot", action="store_true", help="only print")
+    add_frame_option(output)
     output.add_argument("--overwrite", action="store_true", help="replace an existing figure")
 
 
@@ -77,9 +78,10 @@ def _reconstruct_epilog() -> str:
 
 
 def _reconstruct(arguments: argparse.Namespace) -> None:
+    needs_posterior = arguments.dipole or arguments.sacc or arguments.edges
     if arguments.method is None:
-        arguments.method = "posterior" if arguments.dipole or arguments.sacc else "augment"
-    if arguments.method != "posterior" and (arguments.dipole or arguments.sacc):
+        arguments.method = "posterior" if needs_posterior else "augment"
+    if arguments.method != "posterior" and needs_posterior:
         raise InputError(
             f"the method {arguments.method} has no dipole and no bandpowers: use --method posterior."
         )
@@ -131,7 +133,7 @@ def _inspect(arguments: argparse.Namespace) -> None:
         heading = "Null tests, after the templates" if survey.templates else "Null tests"
         say(f"{heading}: {', '.join(map(str, tested))}")
     if figure is not None:
-        draw("plot_survey", survey, figure, arguments.overwrite)
+        draw("plot_survey", survey, survey.frame, figure, arguments)
 
 
 def _figure_name(source: str, overwrite: bool) -> str:

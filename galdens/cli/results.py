@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from galdens.cli.outputs import check_distinct, check_figure, draw, say
+from galdens.cli.outputs import add_frame_option, check_distinct, check_figure, draw, say
 from galdens.cli.sacc import add_sacc_options, read_distributions, redshift_files, write_sacc_file
 from galdens.io.atomic import check_writable
 
@@ -13,11 +13,14 @@ _BESIDE = object()  # --plot with no file name
 
 
 def add_result_options(parser: argparse.ArgumentParser) -> None:
-    """Add --dipole, and the files to write."""
-    add = parser.add_argument_group("output").add_argument
+    """Add --dipole, --edges, and the files to write."""
+    group = parser.add_argument_group("output")
+    add = group.add_argument
     add("-o", "--output", required=True, metavar="OUT.fits", help="the result, as HEALPix FITS")
     add("--dipole", action="store_true", help="fit the dipole beyond clustering, with the posterior")
+    add("--edges", nargs="+", type=int, metavar="ELL", help="the edges of the posterior's bandpowers")
     add("--plot", nargs="?", const=_BESIDE, metavar="FIGURE", help="draw the result; default: OUT.png")
+    add_frame_option(group)
     add("--overwrite", action="store_true", help="replace existing output")
     add_sacc_options(parser)
 
@@ -28,6 +31,8 @@ def check_outputs(arguments: argparse.Namespace, read: Iterable[tuple[str, str]]
         arguments.plot = os.path.splitext(arguments.output.removesuffix(".gz"))[0] + ".png"
     if arguments.dipole:
         arguments.parameter = [*arguments.parameter, ("dipole", "true")]
+    if arguments.edges:
+        arguments.parameter = [*arguments.parameter, ("edges", str(arguments.edges))]
     written = {"output": arguments.output, "figure": arguments.plot, "sacc": arguments.sacc}
     check_distinct([*read, *redshift_files(arguments)], **written, checkpoint=arguments.checkpoint)
     for path in (arguments.output, arguments.sacc):
@@ -46,6 +51,9 @@ def write_outputs(arguments: argparse.Namespace, result: Any, redshifts: Any) ->
     say(f"Wrote {arguments.output}")
     if arguments.sacc is not None:
         write_sacc_file(arguments, result.bands, redshifts)
-    if arguments.plot is not None:
-        plot = "plot_joint" if isinstance(result, JointReconstruction) else "plot_result"
-        draw(plot, result, arguments.plot, arguments.overwrite)
+    if arguments.plot is None:
+        return
+    if isinstance(result, JointReconstruction):
+        draw("plot_joint", result, result[0].frame, arguments.plot, arguments)
+    else:
+        draw("plot_result", result, result.frame, arguments.plot, arguments)

@@ -4,7 +4,7 @@ import argparse
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from galdens.cli.cluster import cluster_executor
@@ -49,18 +49,20 @@ def run_keywords(arguments: argparse.Namespace, method: Callable[..., Any], name
 
 
 @contextmanager
-def running(arguments: argparse.Namespace, name: str) -> Iterator[dict[str, Any]]:
+def running(arguments: argparse.Namespace, name: str, unit: str = "step") -> Iterator[dict[str, Any]]:
     """Yield the keywords `progress` and, with --scheduler, `executor`."""
     from tqdm import tqdm
 
     interval = 0.1 if sys.stderr.isatty() else 30  # seconds: a batch job's log needs few updates
-    # The delay holds the bar back until the first step, clear of any complaint about a parameter.
-    with (
-        cluster_executor(arguments.scheduler) as executor,
-        tqdm(desc=name, unit="step", delay=1e-3, miniters=1) as bar,
-    ):
+    with cluster_executor(arguments.scheduler) as executor, ExitStack() as open_bars:
+        bar = None
 
         def progress(done: int, total: int) -> None:
+            nonlocal bar
+            if bar is None:  # it appears at the first step, below the notes and the warnings on the input
+                bar = open_bars.enter_context(
+                    tqdm(desc=name, unit=unit, initial=done, total=total, miniters=1)
+                )
             bar.total = total
             midway = 0 < bar.n < done < total
             bar.mininterval = interval if midway else 0  # the first and last steps always show

@@ -1,15 +1,21 @@
 """The flags of a SACC file, for every command that writes one."""
 
 import argparse
+import os
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
+from galdens.cli.inputs import column_and_edges
 from galdens.cli.outputs import say
 from galdens.errors import InputError, warn
 
 if TYPE_CHECKING:
     from galdens.io.redshifts import Distribution
     from galdens.spectra.bands import Bands
+
+# The share of a tomographic bin's n(z) that should lie between its edges. A spectroscopic bin has all of it
+# there, but for the table's steps. A photometric one may rightly have less, as the warning says.
+_LEAST_INSIDE = 0.8
 
 
 def add_sacc_options(parser: argparse.ArgumentParser) -> None:
@@ -54,12 +60,19 @@ def read_distributions(arguments: argparse.Namespace, tracers: int) -> "list[Dis
             raise InputError(f"--{option.replace('_', '-')} needs --{needed}: give that too, or drop it.")
     if arguments.redshifts is None:
         return None
+    for path in arguments.redshifts:
+        if not os.path.lexists(os.path.expanduser(path)):
+            raise InputError(
+                f"{path} does not exist: --redshifts takes a file with a table of z and dN/dz, and not a "
+                "column of the catalogue."
+            )
 
     distributions = _read_tables(
         arguments.redshifts, tracers, arguments.redshifts_column, arguments.redshifts_hdu
     )
     if getattr(arguments, "shells", None):
         _warn_if_out_of_order(distributions)
+        _warn_if_outside_bins(distributions, *column_and_edges(arguments))
     return distributions
 
 
@@ -93,6 +106,19 @@ def _warn_if_out_of_order(distributions: "list[Distribution]") -> None:
             )
 
 
+def _warn_if_outside_bins(distributions: "list[Distribution]", column: str, edges: list[float]) -> None:
+    """The whole catalogue's n(z), given for one of its bins, would make the theory far too low."""
+    for distribution, (low, high) in zip(distributions, pairwise(edges), strict=False):
+        if not low < min(high, distribution.z[-1]):  # the bins are of another quantity, such as a magnitude
+            continue
+        inside = distribution.share_between(low, high)
+        if inside < _LEAST_INSIDE:
+            warn(
+                f"only {inside:.0%} of {distribution.origin} lies in its tomographic bin, {low:g} ≤ {column} "
+                f"< {high:g}: give the n(z) of that bin alone, or ignore this if {column} is photometric."
+            )
+
+
 def write_sacc_file(
     arguments: argparse.Namespace, bands: "Bands", distributions: "list[Distribution] | None"
 ) -> None:
@@ -102,3 +128,4 @@ def write_sacc_file(
     data_type = arguments.sacc_data_type or "standard"
     bands.write_sacc(arguments.sacc, distributions, data_type=data_type, overwrite=arguments.overwrite)
     say(f"Wrote {arguments.sacc}")
+    say("  In that file each bandpower is divided by the sum of its window, as likelihood codes expect.")

@@ -69,7 +69,7 @@ def _many(arguments: argparse.Namespace) -> int:
         RUNS[arguments.method], [pair for pair in arguments.parameter if pair not in edges]
     )
     keywords |= parse_keywords(run_many, edges) | {"rng": arguments.seed, "workers": arguments.workers}
-    with running(arguments, arguments.method) as services:
+    with running(arguments, arguments.method, "survey") as services:
         table = run_many(
             arguments.input,
             arguments.method,

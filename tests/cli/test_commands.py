@@ -55,6 +55,10 @@ def test_false_is_false_and_a_seed_is_always_accepted(run):
     [
         ("reconstruct absent.fits -o out.fits", "does not exist"),
         ("reconstruct in.fits", "required"),
+        ("bands --mask in.fits in.fits", "Put INPUT first"),
+        (f"{QUICK} --mocks 3", "See galdens reconstruct --help"),
+        (f"{QUICK} --method wiener --edges 2 9", "--method posterior"),
+        ("bands in.fits --sacc b.sacc --redshifts Z", "not a column"),
         ("reconstruct in.fits -o absent/out.fits", "folder does not exist"),
         ("reconstruct in.fits -o in.fits --overwrite", "same file"),
         ("reconstruct in.fits -o out.fits --method wiener --checkpoint state", "cannot use --checkpoint"),
@@ -244,10 +248,12 @@ def test_templates_a_dipole_and_band_powers(run):
     with open("nz.csv", "w") as file:
         file.write("z,dndz\n0.0,0\n0.1,2\n0.2,1\n")
     line = f"reconstruct tilted.fits -o out.fits --template 007 depth.fits --dipole --sacc b.sacc {SHORT}"
+    line += " --edges 2 9 17"
     assert run(f"{line} --method wiener")[0] == run(f"{line} --redshifts in.fits")[0] == 2
     code, output, _ = run(f"{line} --redshifts nz.csv --plot")
     result, data = galdens.read_result("out.fits"), sacc.Sacc.load_fits("b.sacc")
     assert code == 0 and "007: -0." in output and str(result.dipole) in output
+    assert list(result.bands.edges) == [2, 9, 17]
     assert_allclose(data.mean * data.get_tag("window_sum"), result.bands.mean)
     assert_array_equal(data.tracers["galaxies_0"].nz, [0, 2, 1])
 
@@ -317,3 +323,19 @@ def test_redshift_distributions_in_another_order_than_the_shells(run):
     line = "joint absent.csv --shells Z 0 0.2 0.4 -o out.fits --sacc b.sacc --redshifts nz.csv"
     assert "order them with --redshifts-column" in run(line)[2]
     assert "order them" not in run(f"{line} --redshifts-column near --redshifts-column far")[2]
+
+
+@pytest.mark.filterwarnings("default::galdens.DataWarning")
+def test_the_whole_catalogues_redshift_distribution_for_one_of_its_bins(run):
+    Table({"z": np.linspace(0, 0.5, 11), "dndz": np.ones(11)}).write("nz.csv")
+    line = "bands absent.csv --sacc b.sacc --redshifts nz.csv --shells"
+    assert "only 24% of" in run(f"{line} Z 0.1 0.22")[2]
+    assert "warning" not in run(f"{line} Z 0.02 0.48")[2] + run(f"{line} MAG 17 21")[2]
+
+
+def test_a_rotated_figure_says_so(run, tmp_path):
+    hp.write_map("equ.fits", COUNTS, coord="C", dtype=np.int32)
+    assert "equatorial maps in Galactic" in run("inspect equ.fits -o rotated.png")[1]
+    assert "in Galactic" not in run("inspect equ.fits -o own.png --plot-frame survey")[1]
+    assert "in Galactic" not in run("inspect in.fits -o galactic.png")[1]
+    assert (tmp_path / "rotated.png").read_bytes() != (tmp_path / "own.png").read_bytes()

@@ -38,7 +38,7 @@ def check_mask(binned: Binned, area: float) -> None:
         return
     shown = binned.completeness.mean()
     patchy = "it has holes in most pixels. If the counts lack what it hides, give --already-masked"
-    invert = "if 1 means masked, give --invert-mask; check the frames too"
+    invert = "if 1 means masked, give --invert-mask; if it is in another frame, give --mask-frame"
     if shown == 0:
         raise InputError(
             f"nothing is observed: the mask keeps no pixel. It may be inverted ({invert}), or {patchy}."

@@ -36,6 +36,12 @@ class Distribution:
         """The mean redshift."""
         return float(np.average(self.z, weights=self.dndz * np.gradient(self.z)))
 
+    def share_between(self, low: float, high: float) -> float:
+        """The share of the galaxies at redshifts from `low` to `high`."""
+        in_each_step = np.diff(self.z) * (self.dndz[1:] + self.dndz[:-1]) / 2
+        below = np.append(0, np.cumsum(in_each_step)) / in_each_step.sum()
+        return float(np.interp(high, self.z, below) - np.interp(low, self.z, below))
+
 
 def read_redshifts(
     source: Any, tracers: int, *, columns: Sequence[str] | None = None, hdu: int | str | None = None
@@ -67,7 +73,8 @@ def as_distributions(redshifts: Any, tracers: int) -> list[Distribution]:
     items = list(redshifts) if np.iterable(redshifts) else []
     if len(items) != tracers:
         raise InputError(
-            f"redshifts must be a table, or hold a pair (z, dN/dz) for each tracer: give {tracers}."
+            f"redshifts must be a table, or a list with a pair for each tracer: give {tracers} of them, "
+            "as in [(z, dndz)]."
         )
     return [_as_distribution(item, f"redshifts[{i}]") for i, item in enumerate(items)]
 

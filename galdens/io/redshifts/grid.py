@@ -130,7 +130,8 @@ def _redshifts(column: Column) -> NDArray[np.float64]:
     if not _is_monotonic(values):
         steps = np.diff(values)
         wrong = steps >= 0 if np.median(steps) < 0 else steps <= 0
-        raise column.refuse_row(int(np.argmax(wrong)) + 1, "give a row for each redshift, in rising order")
+        remedy = "give a table of dN/dz, not a catalogue, with a row for each redshift, in rising order"
+        raise column.refuse_row(int(np.argmax(wrong)) + 1, remedy)
 
     unit = plain(column.table.units.get(column.name, ""))
     if unit not in ("", "z", "1", "none", "redshift", "dimensionless", "kms", "kms1", "kmsec"):
