@@ -70,10 +70,11 @@ def test_the_readme_draws_its_picture(follow):
 
 def test_the_quick_start(follow):
     names = follow(GUIDE / "quickstart.md")
-    np.testing.assert_array_equal(names["mean"], names["result"].mean)
-    counted = names["counts"][names["disc"]].mean() / names["survey"].mean_count - 1
+    np.testing.assert_allclose(names["mean"], names["result"].mean, atol=1e-6)  # the two routes
+    counted = names["survey"].counts[names["disc"]].mean() / names["survey"].mean_count - 1
     assert abs(names["in_each_sample"].mean() - counted) < 2 * names["in_each_sample"].std()
-    assert hp.get_nside(names["error"]) == 32 and len(sacc.Sacc.load("bands.sacc").mean) == 4
+    assert hp.get_nside(names["error"]) == 32
+    np.testing.assert_allclose(sacc.Sacc.load("bands.sacc").mean, sacc.Sacc.load("python.sacc").mean)
 
 
 def test_which_spectrum(follow):
