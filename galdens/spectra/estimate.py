@@ -28,9 +28,10 @@ _LEAST_NSIDE = 2  # a map of twelve pixels has no band from ℓ = 2 to fit
 _MOST_BANDPOWERS = 5000  # their covariance takes twice as many mocks, and a likelihood could not use more
 _MOST_MOCKS = 100_000
 
-# Peak bytes a pixel: once, for each tracer, for each template, and for each tracer in each task in flight.
+# Peak bytes a pixel: once, for each survey, map and template, and for each tracer in each task in flight.
 _BYTES_ONCE = 100
-_BYTES_OF_TRACER = 110
+_BYTES_OF_SURVEY = 110
+_BYTES_OF_MAP = 30
 _BYTES_OF_TEMPLATE = 25
 _BYTES_IN_TASK = 45
 
@@ -220,8 +221,9 @@ def check_size(
             f"that would be {size:,} bandpowers, and the most is {_MOST_BANDPOWERS:,}: give wider bands "
             "(--edges, edges=), or fewer tracers."
         )
-    of_tracers = (samples + maps) * (_BYTES_OF_TRACER + _BYTES_IN_TASK * count_workers(workers))
-    needed = 12 * nside**2 * (_BYTES_ONCE + of_tracers + _BYTES_OF_TEMPLATE * templates)
+    of_inputs = samples * _BYTES_OF_SURVEY + maps * _BYTES_OF_MAP + templates * _BYTES_OF_TEMPLATE
+    in_tasks = (samples + maps) * count_workers(workers) * _BYTES_IN_TASK
+    needed = 12 * nside**2 * (_BYTES_ONCE + of_inputs + in_tasks)
     check_fits_in_memory(
         needed, f"measuring bandpowers at nside {nside}", "give a lower --nside or --workers"
     )
