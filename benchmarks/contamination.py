@@ -1,6 +1,6 @@
 """The templates' tables in docs/contamination.md: python -m benchmarks.contamination [SECTION]...
 
-Mocks are GLASS skies at nside 32, with 80 galaxies a pixel and a tenth of the power of 2MASS.
+The GLASS mocks are at nside 32, with 80 galaxies a pixel and a tenth of the power of 2MASS.
 """
 
 import time
@@ -76,15 +76,15 @@ def _case(name: str, mocks: int, log_selection: NDArray, templates: Callable[[in
 
 def dusty() -> None:
     """Skies dimmed by exp(-1.5 E(B-V)), and by responses that are not a single slope."""
-    names = "power at ℓ = 2-9", "90% coverage", "β's misses, in errors", "least effective samples of a β"
-    header("dimming; templates", "skies", *names, "runs that warn", "seconds")
+    names = "power at ℓ = 2-9", "90% coverage", "β's pulls", "least effective samples of a β"
+    header("dimming; templates", "mocks", *names, "runs that warn", "seconds")
     dust = MAPS["dust"]
     _case("linear; none", 2, SLOPE * dust, lambda _: {})
     _case("linear; dust", 20, SLOPE * dust, lambda _: {"dust": dust})
     _case("linear; dust and 30 useless", 20, SLOPE * dust, lambda seed: {"dust": dust} | useless(30, seed))
     _case("-1.2 √E(B-V); dust", 6, -1.2 * np.sqrt(dust), lambda _: {"dust": dust})
     mixed = -dust * (1 + MAPS["declination"] / 120) - 0.1 * (MAPS["ecliptic_latitude"] / 60) ** 2
-    _case("curves and a product of three; those", 6, mixed, lambda _: MAPS)
+    _case("non-linear in three maps; the four usual ones", 6, mixed, lambda _: MAPS)
 
 
 def clean(mocks: int = 24) -> None:
@@ -95,7 +95,7 @@ def clean(mocks: int = 24) -> None:
     for seed in range(100, 100 + mocks):
         survey, truth = contaminated(seed, 0, useless(30, seed))
         result, spectrum = (
-            galdens.sample_posterior(survey, edges=edges, rng=seed),
+            galdens.sample_posterior(survey, edges=edges, rng=seed, workers=1),
             map_spectrum(truth, 3 * NSIDE - 1),
         )
         true.append(band_powers(spectrum, edges)[0])
@@ -109,7 +109,7 @@ def clean(mocks: int = 24) -> None:
                 routes[f"NaMaster, {name}"] = mean[0] / (windows @ guess)[0] * band_powers(guess, edges)[0]
         for name, value in routes.items():
             found.setdefault(name, []).append(value)
-    header(f"{mocks} clean skies, 30 templates", "power at ℓ = 2-5")
+    header(f"{mocks} clean mocks, 30 templates", "power at ℓ = 2-5")
     for name, values in found.items():
         row(name, ratio(values, true))
 
@@ -122,15 +122,15 @@ def dipole(mocks: int = 50) -> None:
         true = np.random.default_rng(seed).normal(size=3)
         true *= 0.06 / np.linalg.norm(true)
         survey, _ = contaminated(seed, to_vectors(phi, 90 - theta) @ true, {})
-        found = galdens.sample_posterior(survey, dipole=True, rng=seed).dipole
+        found = galdens.sample_posterior(survey, dipole=True, rng=seed, workers=1).dipole
         levels.append(found.level(*to_angles(true)))
         inside.append(abs(found.amplitude - 0.06) < found.error)
-    header("mocks", "68% circles that hold the direction", "95% circles", "amplitudes within one error")
+    header("mocks", "68% circles that cover the direction", "95% circles", "amplitudes within one error")
     row(mocks, *(f"{np.mean(hit):.0%}" for hit in (np.less(levels, 0.68), np.less(levels, 0.95), inside)))
 
 
 def catwise() -> None:
-    result = galdens.sample_posterior(galdens.load_survey("catwise"), dipole=True, rng=0)
+    result = galdens.sample_posterior(galdens.load_survey("catwise"), dipole=True, rng=0, workers=1)
     slope = result.coefficients["ecliptic_latitude"]
     print(
         f"\nCatWISE: {result.dipole}; C_2 = {result.cl[2]:.2g}; slope {slope.mean():.2g} ± {slope.std():.1g}"
@@ -138,7 +138,7 @@ def catwise() -> None:
 
 
 def alarms() -> None:
-    """How often the test for trends fires."""
+    """How often the null tests warn."""
     kinds: dict[str, list] = {
         f"clean, {power} times 2MASS's power": [
             glass_mock(NSIDE, 80, mask, seed=seed, power=power)[0]
@@ -146,11 +146,11 @@ def alarms() -> None:
         ]
         for power in (0.1, 1, 5.5)
     }
-    kinds["clean, gravity"] = [gravity_mock(10, seed=seed)[0] for seed in range(16)]
+    kinds["clean, particle-mesh"] = [gravity_mock(10, seed=seed)[0] for seed in range(16)]
     kinds["dusty"] = [contaminated(seed, SLOPE * MAPS["dust"], {})[0] for seed in range(20)]
     kinds["CatWISE, without its template"] = [replace(galdens.load_survey("catwise"), templates={})]
     kinds["2MASS"] = [galdens.load_survey("2mass")]
-    header("skies", "warned", "strongest trend, σ")
+    header("surveys", "warned", "strongest trend, σ")
     for name, surveys in kinds.items():
         strongest = [trends(survey)[0] for survey in surveys]
         row(
