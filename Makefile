@@ -28,6 +28,7 @@ notebooks: $(VENV)/installed-base  # refresh the outputs stored in notebooks/
 
 benchmarks: $(VENV)/installed-benchmark
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.samplers
 
 accuracy: $(VENV)/installed-test
 	$(BIN)/python -m benchmarks.accuracy

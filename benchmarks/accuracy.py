@@ -34,7 +34,7 @@ def true_bands(result: galdens.Reconstruction, truth: NDArray) -> NDArray:
 
 
 def band_errors(result: galdens.Reconstruction, truth: NDArray) -> NDArray:
-    """`result.cl` over the true sky's spectrum, less 1, in each broad band."""
+    """`result.cl` over the realised C_ℓ of the truth, less 1, in each broad band."""
     return band_powers(result.cl, broad_bands(result.nside)) / true_bands(result, truth) - 1
 
 
@@ -73,8 +73,8 @@ def paper() -> None:
     header(
         "nside",
         "galaxies",
-        "seam",
-        "seam, γ = 1e-4",
+        "variance ratio",
+        "the same, γ = 1e-4",
         "M1 `cl`, worst",
         "M1 / M2 error, observed",
         "M2 error, mask",
@@ -110,7 +110,7 @@ def posterior(nside: int, cases: Iterable[tuple[float, str, int]]) -> None:
         "error",
         "Wiener's error",
         "`cl`, worst",
-        "68% bands that cover",
+        "68% intervals that cover",
         "R-hat",
         "transforms",
     )
@@ -148,19 +148,19 @@ def spectrum_table(mocks: Iterable[tuple[galdens.Survey, NDArray]], **options: A
         hits.append((low < true) & (true < high))
         beyond = np.mean((truth > result.draws.max(axis=0))[~seen]) * (len(result.draws) + 1)
         pixels.append([*covered(result, truth, seen), *errors(result.mean, truth, seen), beyond])
-    header("ℓ", "mean error of `cl`", "worst, in stated errors", "68% bands that cover")
+    header("ℓ", "bias of `cl`", "worst pull", "68% intervals that cover")
     for i, (offset, pull, hit) in enumerate(zip(*map(np.transpose, (offsets, pulls, hits)), strict=True)):
         mean = f"{offset.mean():+.1%} ± {offset.std() / len(offset) ** 0.5:.1%}"
         row(f"{edges[i]}-{edges[i + 1] - 1}", mean, f"{max(pull, key=abs):+.1f}", f"{hit.mean():.0%}")
     figures = np.mean(pixels, axis=0)
     print(
-        f"\n{len(hits)} skies: {np.mean(hits):.0%} of all bands cover; coverage {pair(figures[:2])}; "
-        f"error {pair(figures[2:4])}; masked truth above every draw, {figures[4]:.2f} times its due"
+        f"\n{len(hits)} mocks: {np.mean(hits):.0%} of all intervals cover; coverage {pair(figures[:2])}; "
+        f"error {pair(figures[2:4])}; exceedance {figures[4]:.2f}"
     )
 
 
 def gravity(law: str = "learnt") -> None:
-    """Shells from 260 to 460 Mpc/h, with 3, 10 or 30 galaxies a pixel. The law was chosen on other skies."""
+    """Shells from 260 to 460 Mpc/h, with 3, 10 or 30 galaxies a pixel. The model was chosen on others."""
     skies, rng = np.vstack([gravity_shells(64, seed, 260) for seed in (8, 9, 10)]), np.random.default_rng(0)
     print(f"\nThe skewness of δ is {min(stats.skew(skies, 1)):.1f} to {max(stats.skew(skies, 1)):.1f}.")
     spectrum_table(
@@ -183,10 +183,16 @@ def bands_128() -> None:
 
 
 def tails() -> None:
-    """Hidden counts of 2MASS, half of them in five runs, under each law."""
+    """Hidden counts of 2MASS, half of them in five runs, under each one-point distribution."""
     survey = galdens.load_survey("2mass")
     header(
-        "law", "below 1%", "above 99%", "above 99.9%", "predictive check: p", "its misfit", "held-out score"
+        "`law=`",
+        "below 1%",
+        "above 99%",
+        "above 99.9%",
+        "predictive check: p",
+        "its misfit",
+        "held-out score",
     )
     for law in ("learnt", "gamma"):
         found = calibration(survey, repeats=5, law=law, rng=1)
@@ -205,7 +211,7 @@ def priors() -> None:
         "power 20 times higher, slope -2": {"log_power": (default.log_power[0] + 3, 2.5), "slope": (-2, 1)},
         "curvature 0.3": {"curvature": 0.3},
         "curvature 2": {"curvature": 2},
-        "v 10 times lower, skew 0.5 ± 0.2, tail -3 ± 1": {
+        "v 10 times lower, `skew` 0.5 ± 0.2, `tail` -3 ± 1": {
             "log_variance": (-4.6, 2.5),
             "skew": (0.5, 0.2),
             "tail": (-3, 1),

@@ -27,7 +27,7 @@ from galdens.runtime.workers import Pool
 from galdens.sphere import Sphere
 from galdens.systematics.regression import Fit, linear_terms
 
-# Narrower than the defaults, which allow skies too wild to simulate.
+# Narrower than the defaults, which allow fields too wild to simulate.
 PRIORS = Priors(
     log_power=(math.log(0.01), 0.5),
     slope=(-1.0, 0.5),

@@ -40,7 +40,7 @@ def contaminated(
 
 
 def ratio(found: list, true: list) -> str:
-    """The mean power found over the true skies', with its standard error."""
+    """The mean power found over the truth's, with its standard error."""
     misses = (np.array(found) - true) / np.mean(true)
     return f"{1 + misses.mean():.2f} ± {misses.std() / len(misses) ** 0.5:.2f}"
 
@@ -75,7 +75,7 @@ def _case(name: str, mocks: int, log_selection: NDArray, templates: Callable[[in
 
 
 def dusty() -> None:
-    """Skies dimmed by exp(-1.5 E(B-V)), and by responses that are not a single slope."""
+    """Mocks dimmed by exp(-1.5 E(B-V)), and by responses that are not a single slope."""
     names = "power at ℓ = 2-9", "90% coverage", "β's pulls", "least effective samples of a β"
     header("dimming; templates", "mocks", *names, "runs that warn", "seconds")
     dust = MAPS["dust"]

@@ -1,4 +1,4 @@
-"""Skies shaped by gravity, from a small particle-mesh run. They are more skewed than a log-normal."""
+"""Mocks from a small particle-mesh simulation. They are more skewed than a log-normal."""
 
 from functools import lru_cache
 from itertools import product

@@ -1,4 +1,4 @@
-"""The tables of several samples in docs/accuracy.md: python -m benchmarks.joint [SECTION]..."""
+"""The tables of several tracers in docs/accuracy.md: python -m benchmarks.joint [SECTION]..."""
 
 import time
 import tracemalloc
@@ -22,16 +22,16 @@ from galdens.validate import coverage, score_gap, split_galaxies
 def gap() -> None:
     """Faint 2MASS galaxies behind their mask. It needs 2mrs.csv.gz in the data folder."""
     faint, bright, hidden = faint_and_bright(data_folder() / "2mrs.csv.gz", 64, 0)
-    header("from", "variance explained")
+    header("from", "R²")
     for name, result in (
-        ("the faint sample alone", galdens.sample_posterior(faint, rng=0)),
-        ("it and 2MRS", galdens.sample_joint([faint, bright], rng=0)[0]),
+        ("the faint galaxies alone", galdens.sample_posterior(faint, rng=0)),
+        ("those and 2MRS", galdens.sample_joint([faint, bright], rng=0)[0]),
     ):
         row(name, score_gap(result, faint, hidden).explained)
 
 
 def shells() -> None:
-    """Four neighbouring gravity shells, with ten galaxies a pixel; and their cost, against one shell's."""
+    """Four tomographic bins of a particle-mesh mock, with ten galaxies a pixel; and their cost."""
     rng, sphere = np.random.default_rng(0), Sphere(64)
     surveys, truths = zip(
         *(observe(each, 10, "galactic", rng, "gravity") for each in gravity_shells(64, 9, 260)), strict=True
@@ -44,14 +44,14 @@ def shells() -> None:
     harmonics = [sphere.analysis(each) for each in truths]
     true = np.array([[a @ b for a in harmonics] for b in harmonics])
     found = band_powers(joint.cross_cl, [0, 129])[..., 0]
-    header("shells", "correlation at ℓ ≤ 128", "the truth's")
+    header("bins", "correlation at ℓ ≤ 128", "the truth's")
     for i, j in combinations(range(4), 2):
         row(f"{i}, {j}", *(float(each[i, j] / np.sqrt(each[i, i] * each[j, j])) for each in (found, true)))
     seen, inside = surveys[0].observed, [coverage(*each) for each in zip(joint, truths, strict=True)]
     print("\n90% coverage:", ", ".join(pair([each[seen].mean(), each[~seen].mean()]) for each in inside))
-    print(f"Four shells take {seconds[2] / np.mean(seconds[:2]):.1f} times as long as one.")
+    print(f"Four bins take {seconds[2] / np.mean(seconds[:2]):.1f} times as long as one.")
 
-    header("samples", "peak memory of a short run, MB")
+    header("tracers", "peak memory of a short run, MB")
     for count in (1, 2, 4):
         tracemalloc.start()
         with warnings.catch_warnings(action="ignore"):
@@ -66,7 +66,7 @@ def halves() -> None:
     south = angles(32)[0] > np.pi / 2
     kept = replace(other, completeness=other.completeness * ~south)
     joint = galdens.sample_joint([one, kept], rng=0)
-    header("the second half's southern galaxies, from the map of", "variance explained", "worst R-hat")
+    header("the second half's southern galaxies, from the map of", "R²", "worst R-hat")
     for name, result in (
         ("the first half, alone", galdens.sample_posterior(one, rng=0)),
         ("the second, jointly", joint[1]),
