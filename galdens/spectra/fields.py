@@ -1,7 +1,7 @@
 """The maps that the pseudo-C_ℓ estimator correlates, each with its pixel weights and its templates."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,8 +43,6 @@ class Field:
         The b_k.
     data : (observed,) array
         d.
-    pixel_window : (8·nside,) array
-        The smoothing that the bandpowers keep, and that only their `theory_windows` hold.
     transfer : (8·nside,) array
         Any further factor between the sky's harmonics and those of d, such as a beam. The bandpowers undo it.
     """
@@ -56,8 +54,12 @@ class Field:
         self.pixels = pixels
         self.weight = (weight / weight.max()).astype(np.float32)
         self.templates = orthonormal(terms, self.weight) * self.weight
-        self.pixel_window = cached_pixel_window(nside, THEORY_LENGTH * nside)
         self.transfer = np.ones(THEORY_LENGTH * nside)
+
+    @cached_property
+    def pixel_window(self) -> NDArray[np.float64]:
+        """The smoothing (8·nside,) that the bandpowers keep, and that only their `theory_windows` hold."""
+        return cached_pixel_window(self.sphere.nside, THEORY_LENGTH * self.sphere.nside)
 
     def on_sky(self, values: NDArray) -> NDArray[np.float32]:
         """A full-sky map (npix,) from values on the observed pixels, with 0 in the mask."""

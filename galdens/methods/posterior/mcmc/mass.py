@@ -1,7 +1,7 @@
 """The mass matrix M. The nearer it is to the potential's curvature, the more alike are all frequencies."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +11,20 @@ _LARGE_BLOCK = 256  # rows. A larger block is kept in single precision, so that 
 
 
 class DenseBlock(NamedTuple):
-    """The `matrix` of some `coordinates` of a position."""
+    """A matrix on some `coordinates` of a position, held as its Cholesky factor and its inverse."""
 
     coordinates: NDArray
-    matrix: NDArray
+    cholesky: NDArray
+    inverse: NDArray
+
+    @classmethod
+    def of(cls, coordinates: NDArray, matrix: NDArray) -> Self:
+        """Factorise a positive definite matrix."""
+        cholesky = scipy.linalg.cholesky(matrix, lower=True, check_finite=False)
+        lower_half, _ = scipy.linalg.lapack.dpotri(cholesky, lower=True)
+        inverse = lower_half + np.tril(lower_half, -1).T
+        dtype = np.float32 if len(coordinates) > _LARGE_BLOCK else np.float64
+        return cls(coordinates, np.ascontiguousarray(cholesky, dtype), np.ascontiguousarray(inverse, dtype))
 
 
 class Shear(NamedTuple):
@@ -42,18 +52,12 @@ class ExtraVelocity(Protocol):
         """Lᵀ g."""
 
 
-class _FactoredBlock(NamedTuple):
-    coordinates: NDArray
-    cholesky: NDArray
-    inverse: NDArray
-
-
 class Mass:
     """M⁻¹ = S D⁻¹ Sᵀ, where D is `diagonal` but for the `dense` blocks, and S is the `shear`."""
 
     def __init__(self, diagonal: NDArray, dense: Sequence[DenseBlock], shear: Shear | None = None) -> None:
         self._inverse_diagonal = (1 / diagonal).astype(np.float32)
-        self._blocks = [_factored(block) for block in dense]
+        self._blocks = dense
         self._shear = shear
 
     def force(self, gradient: NDArray) -> NDArray:
@@ -124,13 +128,3 @@ class ExtendedMass(Mass):
     def kinetic_energy(self, momentum: NDArray) -> float:
         p, r = np.split(momentum, [self._size])
         return float(np.einsum("k,k->", p, super().velocity(p), dtype=float) + r.astype(float) @ r) / 2
-
-
-def _factored(block: DenseBlock) -> _FactoredBlock:
-    cholesky = scipy.linalg.cholesky(block.matrix, lower=True, check_finite=False)
-    lower_half, _ = scipy.linalg.lapack.dpotri(cholesky, lower=True)
-    inverse = lower_half + np.tril(lower_half, -1).T
-    dtype = np.float32 if len(block.coordinates) > _LARGE_BLOCK else np.float64
-    return _FactoredBlock(
-        block.coordinates, np.ascontiguousarray(cholesky, dtype), np.ascontiguousarray(inverse, dtype)
-    )

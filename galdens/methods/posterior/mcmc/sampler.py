@@ -174,7 +174,7 @@ def mixing_time(target: Target, curvature: Curvature, slowness: float) -> float:
 
 def full_mass(curvature: Curvature, of_parameters: NDArray, extra: ExtraVelocity | None = None) -> Mass:
     """The mass matrix with this first block for the parameters, and the curvature for the latent unknowns."""
-    block = DenseBlock(np.arange(len(of_parameters)), of_parameters)
+    block = DenseBlock.of(np.arange(len(of_parameters)), of_parameters)
     if extra is not None:
         return ExtendedMass(curvature.diagonal, [block, *curvature.dense], curvature.shear, extra)
     return Mass(curvature.diagonal, [block, *curvature.dense], curvature.shear)

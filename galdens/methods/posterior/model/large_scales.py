@@ -60,7 +60,7 @@ class LargeScales:
             matrix += np.einsum("ik,kl,jl->ikjl", level * row, coupling, row)
             matrix[:, modes, :, modes] += _RIDGE * level * np.einsum("ik,jk->kij", row, row)
         matrix[:, modes, :, modes] += prior[ell]
-        return DenseBlock(self._index, matrix.reshape(count * size, -1))
+        return DenseBlock.of(self._index, matrix.reshape(count * size, -1))
 
 
 def _mode_coupling(sphere: Sphere, weight: NDArray) -> NDArray[np.float32]:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.mass import DenseBlock, Mass
+from galdens.methods.posterior.mcmc.mass import Mass
 from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
 from galdens.methods.posterior.model.kernels import add_powers, multiply_modes
 from galdens.methods.posterior.model.large_scales import LargeScales
@@ -138,7 +138,7 @@ class Modes(Block):
         diagonal = np.einsum("lii->il", prior + scale.mT * observed @ scale)[:, sphere.ell].ravel()
         dense = self.large_scales.curvature(prior, scale, mean)
         approximation.diagonal[self.where] = diagonal
-        approximation.dense.append(DenseBlock(self.where.start + dense.coordinates, dense.matrix))
+        approximation.dense.append(dense._replace(coordinates=self.where.start + dense.coordinates))
         approximation.wiener = WienerGuide(
             self.tracers, self.where, prior, scale, precision, Mass(diagonal, [dense]), approximation.effort
         )

@@ -16,7 +16,7 @@ from galdens.methods.posterior.mcmc.target import Point, Quantity
 SHAPES = np.array([1.0, 2.0, 5.0, 9.0])
 MASS = Mass(
     SHAPES,
-    [DenseBlock(np.array([0, 1]), np.array([[1.0, 0.3], [0.3, 2.0]]))],
+    [DenseBlock.of(np.array([0, 1]), np.array([[1.0, 0.3], [0.3, 2.0]]))],
     Shear(slice(1), slice(2, 4), np.array([[0.1, -0.1]])),
 )
 
