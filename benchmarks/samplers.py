@@ -5,6 +5,7 @@ Each ratio is of runs made side by side, so run it on an idle machine. The real 
 
 import tempfile
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -22,14 +23,14 @@ LONG_RUN = 150  # iterations: about three times those to convergence
 Traces = Callable[[Outcome], NDArray | None]  # some quantities of a run, (chains, iterations, quantities)
 
 
-def compare_speed(seeds_of: dict[str, int], **keywords: str) -> None:
+def compare_speed(seeds_of: dict[str, int]) -> None:
     """Default runs against those of `HMC_RELEASE`. Pairs are that release / this version."""
     header("survey", "seeds", "seconds", "transforms", "times faster", "in processor time", "runs that warn")
     for case, seeds in seeds_of.items():
         costs = []
         warned = np.zeros(2, int)
         for seed in range(seeds):
-            both = fresh_run(case, release=HMC_RELEASE, rng=seed), fresh_run(case, rng=seed, **keywords)
+            both = fresh_run(case, release=HMC_RELEASE, rng=seed), fresh_run(case, rng=seed)
             costs.append([[each.seconds, each.processor_seconds, each.transforms] for each in both])
             warned += [each.warned for each in both]
         seconds, processor, transforms = np.mean(costs, axis=0).T
@@ -38,23 +39,28 @@ def compare_speed(seeds_of: dict[str, int], **keywords: str) -> None:
 
 
 def speed() -> None:
-    compare_speed({"mock-64": 5, "2mass": 5, "mock-128": 2, "disc": 5})
+    compare_speed({"mock-64": 10, "2mass": 10, "mock-128": 4, "disc": 5})
 
 
 def speed_large() -> None:
-    compare_speed({"bins": 1, "halves": 1, "mock-256": 1})
+    compare_speed({"bins": 2, "halves": 2, "mock-256": 2})
 
 
 def same_work() -> None:
-    """What does the same work as in `HMC_RELEASE`, with the same seeds, should take the same time."""
-    compare_speed({"mock-64": 5}, sampler="hmc")
-    releases = (HMC_RELEASE, None)
-    runs = [
-        [fresh_run("mock-64", release=each, method="augment", rng=seed) for each in releases]
-        for seed in range(8)
-    ]
-    seconds = np.mean([[each.seconds for each in both] for both in runs], axis=0)
-    row("`augment`", len(runs), pair(seconds, 2), "", f"{seconds[0] / seconds[1]:.2f}", "", "")
+    """What does the same work as in `HMC_RELEASE` should take the same time.
+
+    The two run at once, on a core each, so that any change in the machine's speed affects both alike.
+    """
+    header("method", "seconds, in that release / this version", "ratio")
+    for method, exact in (("posterior", {"sampler": "hmc"}), ("augment", {})):
+        seconds = np.zeros(2)
+        for seed in range(8):
+            common = {"method": method, "rng": seed, "workers": 1}
+            with ThreadPoolExecutor(2) as threads:
+                released = threads.submit(fresh_run, "mock-64", release=HMC_RELEASE, **common)
+                current = threads.submit(fresh_run, "mock-64", **common, **exact)
+            seconds += [released.result().seconds, current.result().seconds]
+        row(method, pair(seconds, 1), f"{seconds[1] / seconds[0]:.2f}")
 
 
 def misfit() -> None:
