@@ -39,11 +39,11 @@ def compare_speed(seeds_of: dict[str, int]) -> None:
 
 
 def speed() -> None:
-    compare_speed({"mock-64": 10, "2mass": 10, "mock-128": 4, "disc": 5})
+    compare_speed({"mock-64": 5, "2mass": 5, "mock-128": 2, "disc": 5})
 
 
 def speed_large() -> None:
-    compare_speed({"bins": 2, "halves": 2, "mock-256": 2})
+    compare_speed({"bins": 1, "halves": 1, "mock-256": 1})
 
 
 def same_work() -> None:

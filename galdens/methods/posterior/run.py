@@ -56,7 +56,7 @@ def sample_posterior(
     Parameters
     ----------
     sampler : "auto", "langevin" or "hmc"
-        Hamiltonian Monte Carlo is exact. Unadjusted Langevin dynamics is several times faster, and has a
+        Hamiltonian Monte Carlo is exact. Unadjusted Langevin dynamics is about twice as fast, and has a
         small bias. "auto" runs Langevin, and changes to HMC if no step makes its discretisation error small.
         `parameters["sampler"]` of the result says which one ran.
     chains, warmup : int

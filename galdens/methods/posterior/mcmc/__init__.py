@@ -4,7 +4,7 @@
 `target`       What a model must offer.
 `sampler`      What a sampler must offer: one iteration of a chain, and how to tune it.
 `hmc`          Hamiltonian Monte Carlo, which is exact.
-`langevin`     Unadjusted Langevin dynamics, which is several times faster and very nearly exact.
+`langevin`     Unadjusted Langevin dynamics, which is about twice as fast and very nearly exact.
 `mass`         The mass matrix.
 `probe`        Measures the true curvature, after a sampler has diverged.
 `chain`        One chain's start, and a stretch of its iterations, which any worker can run.
