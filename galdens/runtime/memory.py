@@ -8,7 +8,7 @@ from pathlib import Path
 from galdens.errors import InputError
 
 # Peak bytes a pixel: what the run holds throughout, and what each task in flight adds.
-_BYTES = {"augment": (70, 50), "posterior": (110, 45), "sparse": (40, 60), "wiener": (50, 70)}
+_BYTES = {"augment": (70, 50), "posterior": (160, 45), "sparse": (40, 60), "wiener": (50, 70)}
 _DRAW_BYTES = 4  # a pixel: realisations are float32
 _SURVEY_BYTES = 100  # a pixel, at the peak of binning and checking
 
