@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
 
 from galdens.errors import InputError, warn
 from galdens.io.names import column_index, listing
@@ -38,8 +39,8 @@ class Distribution:
 
     def share_between(self, low: float, high: float) -> float:
         """The share of the galaxies at redshifts from `low` to `high`."""
-        in_each_step = np.diff(self.z) * (self.dndz[1:] + self.dndz[:-1]) / 2
-        below = np.append(0, np.cumsum(in_each_step)) / in_each_step.sum()
+        below = cumulative_trapezoid(self.dndz, self.z, initial=0)
+        below /= below[-1]
         return float(np.interp(high, self.z, below) - np.interp(low, self.z, below))
 
 
