@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from galdens.describe import describe_joint, describe_result
 from galdens.errors import InputError, check_number
+from galdens.places import LocalDensity
+from galdens.questions import density_at, smooth_result
 from galdens.spectra.bands import Bands
 from galdens.spectra.tools import band_powers
 from galdens.survey import nside_of
@@ -140,6 +142,55 @@ class Reconstruction(_HasBands):
         """The HEALPix resolution."""
         return nside_of(self.mean)
 
+    def at(self, lon: Any, lat: Any = None, radius: Any = 0, frame: str | None = None) -> LocalDensity:
+        """δ at one place or many, or its mean within a radius of each, with its error and its samples.
+
+        Parameters
+        ----------
+        lon, lat : float or array
+            The longitude and the latitude in degrees. Or give one `astropy.coordinates.SkyCoord` alone.
+        radius : float or array
+            In degrees. The mean is over the pixels whose centres lie within it, and always over the pixel
+            that holds the place. So a radius of 0 gives that pixel.
+        frame : "galactic", "equatorial", "ecliptic" or None
+            The frame of `lon` and `lat`. By default it is the result's own.
+
+        Returns
+        -------
+        LocalDensity
+            It has `mean`, `std`, `draws`, `observed` and `interval`. A result with no samples gives a
+            warning, and None for `std`.
+
+        Examples
+        --------
+        >>> import galdens
+        >>> mock = galdens.simulate.mock_survey(16, mean_count=20, rng=0)
+        >>> result = galdens.wiener_filter(mock.survey, draws=20, rng=0)
+        >>> here = result.at([58.1, 0], [88.0, 0], radius=5)
+        >>> here.observed.tolist(), here.draws.shape
+        ([True, False], (20, 2))
+        """
+        return density_at(self, lon, lat, radius, frame)
+
+    def smoothed(self, fwhm: float) -> "Reconstruction":
+        """The result smoothed by a Gaussian beam, whose full width at half maximum is `fwhm` degrees.
+
+        The mean and each sample are smoothed, and `std` is the spread of the smoothed samples. So it allows
+        for the correlation between pixels. A result with no samples gives a warning, and None for `std`.
+
+        `cl` and `cl_draws` are multiplied by the beam's square, and `parameters["fwhm"]` records its width.
+        `bands` and `observed` describe the survey, and stay as they are.
+
+        Examples
+        --------
+        >>> import galdens
+        >>> mock = galdens.simulate.mock_survey(16, mean_count=20, rng=0)
+        >>> result = galdens.wiener_filter(mock.survey, draws=20, rng=0)
+        >>> bool(result.smoothed(10).std.mean() < result.std.mean())
+        True
+        """
+        return smooth_result(self, fwhm)
+
     def cl_interval(self, level: float = 0.68, *, edges: Sequence[int] | None = None) -> NDArray[np.float64]:
         """The central credible interval of the realised C_ℓ, as the rows (low, high).
 
@@ -156,7 +207,10 @@ class Reconstruction(_HasBands):
 
         The command prints them, and Jupyter shows them for a result on a cell's last line.
         """
-        return describe_result(self)
+        text = describe_result(self)
+        if "fwhm" in self.parameters:
+            text += f"\nSmoothed by a Gaussian beam of FWHM {self.parameters['fwhm']:.3g}°"
+        return text
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """What Jupyter and IPython show."""
