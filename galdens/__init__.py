@@ -7,12 +7,12 @@ from galdens._version import __version__
 from galdens.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from galdens.batch.many import run_many
     from galdens.io.named import load_map, load_survey
     from galdens.io.read import read_shells, read_survey
     from galdens.io.read.outside_maps import read_map
     from galdens.io.results import read_result
     from galdens.methods.augment import augment
-    from galdens.methods.many import run_many
     from galdens.methods.posterior import Priors, sample_joint, sample_posterior
     from galdens.methods.sparse import inpaint_sparse
     from galdens.methods.wiener import wiener_filter
@@ -68,7 +68,7 @@ _HOMES = {
     "read_result": "io.results",
     "read_shells": "io.read",
     "read_survey": "io.read",
-    "run_many": "methods.many",
+    "run_many": "batch.many",
     "sample_joint": "methods.posterior",
     "sample_posterior": "methods.posterior",
     "wiener_filter": "methods.wiener",

@@ -22,11 +22,16 @@ class ConvergenceWarning(UserWarning):
     """A run ended before it converged."""
 
 
-def warn(message: str) -> None:
-    """Report data that are usable but suspect, at the line of the user's that read them."""
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, by default of data that are usable but suspect, at the user's line that called galdens."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-    inside = len(list(takewhile(lambda name: name.startswith("galdens."), modules)))
-    warnings.warn(message, DataWarning, stacklevel=inside + 1)
+    inside = len(list(takewhile(_is_ours, modules)))
+    warnings.warn(message, category, stacklevel=inside + 1)
+
+
+def _is_ours(module: str) -> bool:
+    """Whether a frame of this module is galdens's. contextlib stands between our `with` and our generator."""
+    return module.startswith("galdens.") or module == "contextlib"
 
 
 def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> int:

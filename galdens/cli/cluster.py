@@ -2,13 +2,12 @@
 
 import logging
 import threading
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from galdens.errors import InputError
+from galdens.errors import InputError, warn
 
 __all__ = ["cluster_executor"]
 
@@ -60,7 +59,7 @@ def _has_workers(client: Any, address: str, *, before: bool = True) -> bool:
     working = bool(client.nthreads())
     if before and not working:
         message = f"the Dask cluster at {address!r} has no workers, so the run waits: start some."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        warn(message, RuntimeWarning)
     return working
 
 

@@ -60,8 +60,8 @@ def _joint(arguments: argparse.Namespace) -> None:
 
 def _many(arguments: argparse.Namespace) -> int:
     from galdens import run_many
+    from galdens.batch.many import RUNS
     from galdens.cli.keywords import parse_keywords
-    from galdens.methods.many import RUNS
 
     check_distinct(input_files(arguments), output=arguments.output)
     edges = [pair for pair in arguments.parameter if pair[0] == "edges"]  # every method has them here

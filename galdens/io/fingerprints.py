@@ -1,13 +1,10 @@
-"""Has an input changed? Checkpoints, `run_many` and sweeps all ask here, and all judge by content.
-
-Saved runs hold these digests. If the digest of an unchanged input changes, such a run cannot resume.
-"""
+"""Has an input changed? `run_many` and sweeps ask here, and judge by content."""
 
 import hashlib
 import json
 import os
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -15,21 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from galdens.digests import survey_digest
 from galdens.survey import Survey
 
 _LENGTH = 12  # hexadecimal digits of a fingerprint: short enough for a table's cell
-
-
-def survey_digest(surveys: Sequence[Survey]) -> str:
-    """The digest of all the maps of some surveys."""
-    sha = hashlib.sha256()
-    for each in surveys:
-        for values in (each.counts, each.completeness, *each.templates.values()):
-            sha.update(np.ascontiguousarray(values).data)
-        if each.completeness_error.any():
-            sha.update(np.ascontiguousarray(each.completeness_error).data)
-            sha.update(" ".join(sorted(each.shared_errors)).encode())
-    return sha.hexdigest()
 
 
 def path_digest(path: str | os.PathLike[str]) -> str | None:

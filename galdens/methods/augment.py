@@ -1,13 +1,12 @@
 """Algorithm 1, the paper's method M1: impute the missing sky, denoise it, update the parameters."""
 
 import math
-import warnings
 from concurrent.futures import Executor
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.errors import ConvergenceWarning, check_choice, check_integer, check_number
+from galdens.errors import ConvergenceWarning, check_choice, check_integer, check_number, warn
 from galdens.methods.corrected import corrected
 from galdens.methods.denoise import check_settings, denoise
 from galdens.methods.imputation import (
@@ -186,7 +185,7 @@ def _check_convergence(state: State) -> bool:
         )
     else:
         return True
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)  # past `augment` and its wrapper
+    warn(message, ConvergenceWarning)
     return False
 
 

@@ -21,7 +21,7 @@ def corrected(method: Method) -> Method:
     def run(survey: Survey, **options: Any) -> Reconstruction:
         check_survey(survey)
         fit = fit_selection(survey)
-        warn_of_trends(fit, stacklevel=3)
+        warn_of_trends(fit)
         if not survey.templates:
             del fit  # its maps would otherwise stay in memory for the whole run
             return method(survey, **options)

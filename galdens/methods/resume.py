@@ -8,15 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.digests import code_version, survey_digest
 from galdens.errors import InputError
-from galdens.io.fingerprints import survey_digest
 from galdens.runtime.seeds import Seed, seed_of
 from galdens.survey import Survey
 
 State = dict[str, NDArray]
 
-# Raise this when a saved state would no longer continue to the same result.
-_LAYOUT = 2
 _EXTENSIBLE = ("samples", "max_samples", "stop_early", "edges")  # a run may go on to another end
 
 
@@ -32,7 +30,7 @@ Checkpoint = Store | str | PathLike[str] | None
 
 
 class Resumable:
-    """A run's link to its checkpoint, which must come from the same data and parameters.
+    """A run's link to its checkpoint, which must come from the same code, data and parameters.
 
     Attributes
     ----------
@@ -64,7 +62,8 @@ class Resumable:
         if checkpoint is None:
             return
 
-        self._run = {"method": method, "version": _LAYOUT, "data": survey_digest(surveys), **self.parameters}
+        self._run = {"method": method, "version": code_version(), "data": survey_digest(surveys)}
+        self._run |= self.parameters
         if self.state is not None:
             self._check_same_run(saved)
 
@@ -73,11 +72,10 @@ class Resumable:
         differing = [name for name in fixed if saved.get(name) != self._run[name]]
         if not differing:
             return
-        another_layout = "version" in differing or any(name not in saved for name in differing)
-        if another_layout and "method" not in differing:
+        if "version" in differing and "method" not in differing:
             raise InputError(
-                "the checkpoint comes from another release of galdens, whose state this one cannot take up: "
-                "finish the run with that release, or name a new checkpoint file."
+                "the checkpoint comes from another release of galdens, or from one whose code was changed: "
+                "finish the run with that code, or name a new checkpoint file."
             )
         raise InputError(
             f"the checkpoint comes from another run (it differs in {differing[0]}): "

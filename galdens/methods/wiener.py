@@ -1,12 +1,11 @@
 """The Wiener filter: the best linear estimate of δ, solved exactly on the masked sky."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
-from galdens.errors import ConvergenceWarning, check_integer, check_number
+from galdens.counts import pixel_precision
+from galdens.errors import ConvergenceWarning, check_integer, check_number, warn
 from galdens.methods.corrected import corrected
 from galdens.result import Reconstruction
 from galdens.runtime.memory import check_memory
@@ -144,8 +143,8 @@ class _Filter:
         self.limit = limit
         self.rms = np.sqrt(cl)[self.sphere.ell]
         expected = survey.completeness * survey.mean_count
-        self.inverse_noise = expected / (1 + survey.completeness_error**2 * expected)
-        self.precision = self.inverse_noise / (1 + white * self.inverse_noise)  # 1/(v + N)
+        self.inverse_noise = pixel_precision(expected, survey.completeness_error**2)
+        self.precision = pixel_precision(self.inverse_noise, white)  # 1/(v + N)
         self.iterations: list[int] = []
         self.converged = True
 
@@ -171,7 +170,7 @@ class _Filter:
         if unfinished:
             self.converged = False
             message = f"the Wiener filter did not converge in {self.limit} iterations: raise max_iterations."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         smooth = sphere.synthesis(rms * solution)
         return smooth + self.white * self.precision * (data - smooth)
 

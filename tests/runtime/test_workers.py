@@ -114,10 +114,11 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(method, tmp_path):
     assert path.read_bytes() == saved
 
 
-def test_a_checkpoint_that_lacks_a_newer_parameter_is_put_down_to_its_release(tmp_path):
+def test_a_checkpoint_of_other_code_is_refused(tmp_path, monkeypatch):
     Resumable(tmp_path / "run.npz", "posterior", [SURVEY], {"chains": 2}, 0).save({})
+    monkeypatch.setattr("galdens.methods.resume.code_version", lambda: "9.0.0+0")
     with pytest.raises(galdens.InputError, match="another release"):
-        Resumable(tmp_path / "run.npz", "posterior", [SURVEY], {"chains": 2, "sampler": "auto"}, 0)
+        Resumable(tmp_path / "run.npz", "posterior", [SURVEY], {"chains": 2}, 0)
 
 
 def test_an_error_leaves_no_thread(tmp_path):

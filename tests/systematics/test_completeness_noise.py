@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.stats import nbinom
 
 from galdens import InputError, Survey, read_shells, read_survey
-from galdens.io.fingerprints import survey_digest
+from galdens.digests import survey_digest
 from galdens.methods.posterior.model.pixel_groups import pixel_groups
 from galdens.methods.posterior.model.tracer import Tracer
 from galdens.sphere import Sphere

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.counts import pixel_precision
 from galdens.methods.posterior.model.correlation import correlation_edges
 from galdens.spectra.tools import band_powers, multiplicity, to_gaussian, variance
 from galdens.survey import shared_variance
@@ -98,7 +99,7 @@ def _small_scale_variance(fit: Fit) -> float:
 def _precision(fit: Fit, white: float) -> NDArray:
     """The inverse of each pixel's noise variance, 1 / expected + white + e²."""
     error_variance = fit.survey.completeness_error[fit.survey.observed] ** 2
-    return fit.expected / (1 + fit.expected * (white + error_variance))
+    return pixel_precision(fit.expected, white + error_variance)
 
 
 def _information(fit: Fit, cl: NDArray, white: float) -> NDArray:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import digamma, logsumexp
 
+from galdens.counts import pixel_precision
 from galdens.methods.posterior.mcmc.target import Quantity
 from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
 from galdens.methods.posterior.model.gamma_mixture import GammaMixture, mixture_table
@@ -102,7 +103,7 @@ class Likelihood(Block):
         """The relative variance of a count is 1 / expected + v + e²."""
         expected = approximation.expected[self.index]
         white = GammaMixture.of(*x).variance() + self.error_variance
-        approximation.precision.append(expected / (1 + expected * white))
+        approximation.precision.append(pixel_precision(expected, white))
 
     def add_curvature(self, x: NDArray, approximation: GaussianApproximation) -> None:
         expected = approximation.expected[self.index]

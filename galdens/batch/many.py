@@ -1,7 +1,6 @@
 """One method over many surveys, with their bandpowers in one table."""
 
 import os
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
@@ -13,10 +12,10 @@ import loky
 import numpy as np
 from astropy.table import Table
 
-from galdens.errors import DataWarning, InputError, check_choice
+from galdens.batch.ledger import Ledger, Row, name_as_bytes, printable
+from galdens.errors import InputError, check_choice, warn
 from galdens.io.fingerprints import fingerprint
 from galdens.io.read import read_survey
-from galdens.methods.ledger import Ledger, Row, name_as_bytes, printable
 from galdens.methods.registry import METHODS
 from galdens.runtime.recording import recorded_warnings
 from galdens.runtime.seeds import Seed, stream
@@ -107,7 +106,7 @@ def run_many(
     if failed:
         cause = ledger.rows[failed[0]][0].message
         message = f"{len(failed)} of {len(sources)} surveys failed, {failed[0]!r} first: {cause}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return ledger.table()
 
 

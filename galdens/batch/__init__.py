@@ -1,0 +1,1 @@
+"""One method over many surveys. `many` runs them, and `ledger` keeps their table."""
