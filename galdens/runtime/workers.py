@@ -31,9 +31,10 @@ def count_workers(workers: int | None) -> int:
 
 
 class _Task(threading.local):
-    """What the calling thread's task may use, and the signal that its run has ended."""
+    """What the calling thread's task may use and has spent, and the signal that its run has ended."""
 
     threads = 1
+    transforms = 0
     stop: threading.Event | None = None
 
 
@@ -45,6 +46,16 @@ def transform_threads() -> int:
     if _task.stop is not None and _task.stop.is_set():
         raise KeyboardInterrupt
     return _task.threads
+
+
+def count_transform() -> None:
+    """Add one to `transforms_counted`."""
+    _task.transforms += 1
+
+
+def transforms_counted() -> int:
+    """The transforms that this thread has counted, with those of the tasks that it gave to a `Pool`."""
+    return _task.transforms
 
 
 class _SerialBlas:
@@ -87,9 +98,14 @@ def cores(workers: int | None) -> Iterator[None]:
         _task.threads = before
 
 
-def _run(threads: int, function: Callable[..., T], arguments: tuple) -> T:
+def _run(threads: int, function: Callable[..., T], arguments: tuple) -> tuple[T, int]:
+    """A task's result, and its transforms. These move to the thread that asked, which may be this one."""
+    before = _task.transforms
     with cores(threads):
-        return function(*arguments)
+        result = function(*arguments)
+    spent = _task.transforms - before
+    _task.transforms = before
+    return result, spent
 
 
 class Pool:
@@ -119,7 +135,9 @@ class Pool:
         futures = deque(self._executor.submit(_run, self._threads, function, each) for each in arguments)
         try:
             while futures:
-                yield futures[0].result()
+                result, transforms = futures[0].result()
+                _task.transforms += transforms
+                yield result
                 futures.popleft()
         except (CancelledError, BrokenExecutor) as error:
             raise InputError(

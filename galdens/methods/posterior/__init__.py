@@ -1,7 +1,8 @@
 """The Bayesian posterior of the density field and its spectrum, by Markov chain Monte Carlo (MCMC).
 
 ==============  ==========================================================================================
-`run`           The entry points, whose keywords become `settings`.
+`run`           The entry points.
+`settings`      Their keywords and defaults, stated once.
 `sampling`      One run: it checks the surveys, builds the model, runs the chains and warns.
 `model`         The unknowns, a file each, and the likelihood: what is sampled.
 `mcmc`          The samplers, their adaptation and the test of convergence: how it is sampled.

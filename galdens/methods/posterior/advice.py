@@ -31,7 +31,7 @@ def convergence_problem(driver: Driver, diagnosis: Diagnosis, surveys: Sequence[
             f"the sampler struggled ({trouble}): {exact_sampler}mask any pixels with extreme counts or, with "
             "very few galaxies, fix the spectrum with cl."
         )
-    error = driver.sampler.discretisation_error(driver.target, history)
+    error = history.discretisation_error(driver.target.size)
     if error > LARGEST_ERROR:
         return (
             f"the Langevin sampler's discretisation error is {error:.2f}, above its limit of "

@@ -1,7 +1,5 @@
 """Where counts that a run has not seen fall in its posterior predictive distribution."""
 
-import inspect
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,9 +7,8 @@ from numpy.typing import NDArray
 
 from galdens.methods.posterior.mcmc.sampler import Stream
 from galdens.methods.posterior.model.mean_rate import MeanRate
-from galdens.methods.posterior.run import sample_posterior
 from galdens.methods.posterior.sampling import Run, run_chains
-from galdens.methods.posterior.settings import Settings
+from galdens.methods.posterior.settings import RunSettings
 from galdens.runtime.seeds import Seed, stream
 from galdens.survey import Survey
 
@@ -23,11 +20,8 @@ def predict_hidden(kept: Survey, hidden: Survey, rng: Seed, options: dict[str, A
 
     `options` are keywords of `sample_posterior`.
     """
-    call = inspect.signature(sample_posterior).bind(kept, **{"draws": _DRAWS, "rng": rng} | options)
-    call.apply_defaults()
-    keywords = call.kwargs
-    settings = Settings(**{each.name: keywords.pop(each.name) for each in fields(Settings)})
-    with run_chains([kept], settings, **keywords) as run:
+    keywords: dict[str, Any] = {"draws": _DRAWS, "rng": rng} | options
+    with run_chains([kept], RunSettings(**keywords)) as run:
         return _quantiles(hidden, run)
 
 

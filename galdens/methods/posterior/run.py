@@ -1,48 +1,18 @@
 """The posterior's entry points, for one survey and for several tracers of one sky."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
-from typing import Any
-
-from numpy.typing import ArrayLike
+from collections.abc import Sequence
 
 from galdens.errors import InputError
-from galdens.methods.posterior.model.priors import Priors
 from galdens.methods.posterior.sampling import run_chains
-from galdens.methods.posterior.settings import Settings
+from galdens.methods.posterior.settings import RunSettings
 from galdens.methods.posterior.summary import summarise
-from galdens.methods.resume import Checkpoint
 from galdens.result import JointReconstruction, Reconstruction
-from galdens.runtime.seeds import Seed
-from galdens.runtime.workers import Progress
-from galdens.spectra.tools import Edges
+from galdens.runtime.keywords import keywords_of
 from galdens.survey import Survey
 
 
-def sample_posterior(
-    survey: Survey,
-    *,
-    sampler: str = "auto",
-    chains: int = 4,
-    warmup: int = 8,
-    samples: int | None = None,
-    max_samples: int = 1000,
-    stop_early: bool = True,
-    draws: int = 50,
-    law: str = "learnt",
-    dipole: bool = False,
-    priors: Priors | Mapping[str, Any] | None = None,
-    edges: Edges | None = None,
-    cl: ArrayLike | None = None,
-    log_cl: ArrayLike | None = None,
-    lmax: int | None = None,
-    max_steps: int = 32,
-    rng: Seed = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    checkpoint: Checkpoint = None,
-    progress: Progress = None,
-) -> Reconstruction:
+@keywords_of(RunSettings)
+def sample_posterior(survey: Survey, settings: RunSettings) -> Reconstruction:
     r"""Sample the field, its spectrum, its one-point distribution and the imaging systematics.
 
     .. math:: y \sim \mathrm{Poisson}\big(w\, \bar m\, e^{\sum_j \beta_j t_j} (1 + \delta)\big), \qquad
@@ -67,7 +37,8 @@ def sample_posterior(
     stop_early : bool
         Whether to stop, with a warning, as soon as it is clear that `max_samples` will not be enough.
     draws : int
-        How many maps to return, spread over the chains: at most one an iteration.
+        How many maps to return, spread over the chains: at most one an iteration. A run that is too short
+        for a number above the default warns.
     law : "learnt" or "gamma"
         The one-point distribution. Fit f and the tail of g, or take a log-normal field and a gamma factor.
     dipole : bool
@@ -113,49 +84,12 @@ def sample_posterior(
     >>> bool(np.mean(np.abs(result.mean - mock.delta) < 2 * result.std) > 0.9)
     True
     """
-    settings = Settings(
-        sampler=sampler,
-        chains=chains,
-        warmup=warmup,
-        samples=samples,
-        max_samples=max_samples,
-        stop_early=stop_early,
-        draws=draws,
-        max_steps=max_steps,
-        law=law,
-        dipole=dipole,
-        priors=priors,
-        edges=edges,
-        lmax=lmax,
-        cl=cl,
-        log_cl=log_cl,
-    )
-    with run_chains([survey], settings, rng, workers, executor, checkpoint, progress) as run:
+    with run_chains([survey], settings) as run:
         return summarise(run)[0]
 
 
-def sample_joint(
-    surveys: Sequence[Survey],
-    *,
-    sampler: str = "auto",
-    chains: int = 4,
-    warmup: int = 8,
-    samples: int | None = None,
-    max_samples: int = 1000,
-    stop_early: bool = True,
-    draws: int = 50,
-    law: str = "learnt",
-    dipole: bool = False,
-    priors: Priors | Mapping[str, Any] | None = None,
-    edges: Edges | None = None,
-    lmax: int | None = None,
-    max_steps: int = 32,
-    rng: Seed = None,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    checkpoint: Checkpoint = None,
-    progress: Progress = None,
-) -> JointReconstruction:
+@keywords_of(RunSettings, without=("cl", "log_cl"))
+def sample_joint(surveys: Sequence[Survey], settings: RunSettings) -> JointReconstruction:
     r"""Sample the fields of several tracers or tomographic bins, and all their auto- and cross-spectra.
 
     Each tracer has the model of `sample_posterior`, whose keywords these are, with its own mask, templates
@@ -180,20 +114,5 @@ def sample_joint(
     """
     if isinstance(surveys, Survey | str) or not isinstance(surveys, Sequence) or not surveys:
         raise InputError("surveys is not a list of surveys: give one, such as [near, far].")
-    settings = Settings(
-        sampler=sampler,
-        chains=chains,
-        warmup=warmup,
-        samples=samples,
-        max_samples=max_samples,
-        stop_early=stop_early,
-        draws=draws,
-        max_steps=max_steps,
-        law=law,
-        dipole=dipole,
-        priors=priors,
-        edges=edges,
-        lmax=lmax,
-    )
-    with run_chains(surveys, settings, rng, workers, executor, checkpoint, progress) as run:
+    with run_chains(surveys, settings) as run:
         return summarise(run)

@@ -1,15 +1,13 @@
 """One run of the posterior, from the check of its surveys to the warnings on its chains."""
 
-import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from galdens.errors import ConvergenceWarning, DataWarning
+from galdens.errors import ConvergenceWarning, InputError, warn
 from galdens.footprint import warn_of_small_footprint
 from galdens.methods.posterior.advice import convergence_problem
 from galdens.methods.posterior.mcmc.convergence import Diagnosis, diagnose
@@ -19,17 +17,16 @@ from galdens.methods.posterior.misfit import misfits
 from galdens.methods.posterior.model.assembly import Model
 from galdens.methods.posterior.model.build import build_model
 from galdens.methods.posterior.model.priors import check_priors
-from galdens.methods.posterior.settings import SAMPLERS, Settings
-from galdens.methods.resume import Checkpoint, Resumable
+from galdens.methods.posterior.settings import SAMPLERS, RunSettings
+from galdens.methods.resume import Resumable
 from galdens.runtime.memory import check_memory
-from galdens.runtime.seeds import Seed
-from galdens.runtime.workers import Pool, Progress
+from galdens.runtime.workers import Pool
 from galdens.spectra.tools import to_gaussian
 from galdens.survey import Survey, check_samples
 from galdens.systematics.null_tests import warn_of_trends
 from galdens.systematics.regression import Term, fit_selection, warn_if_collinear
 
-_USERS_FRAME = 4  # the stack level of a warning: `run_chains`, contextlib, the entry point, and its caller
+_MOST_TRACERS = 40  # the work on their correlations grows as the fourth power of their number
 _MAPS_PER_TEMPLATE = 3  # that a run holds: its slope, and the terms of a piecewise-linear response
 
 
@@ -47,39 +44,35 @@ class Run:
 
 
 @contextmanager
-def run_chains(
-    surveys: Sequence[Survey],
-    settings: Settings,
-    rng: Seed,
-    workers: int | None,
-    executor: Executor | None,
-    checkpoint: Checkpoint,
-    progress: Progress,
-) -> Iterator[Run]:
+def run_chains(surveys: Sequence[Survey], settings: RunSettings) -> Iterator[Run]:
     """Check, sample and warn. The run's workers stay up inside the `with` block."""
+    if len(surveys) > _MOST_TRACERS:
+        raise InputError(
+            f"there are {len(surveys)} surveys, and one run takes at most {_MOST_TRACERS}: merge some, or "
+            "give them to run_many, which takes them one by one."
+        )
     check_samples(surveys)
     settings = settings.checked(surveys[0].nside)
-    pool = Pool(settings.chains, workers, executor)
-    _check_memory(surveys, settings, chains_here=1 if executor else pool.side_by_side)
-    resumable = Resumable(checkpoint, "posterior", surveys, settings.as_json(), rng)
+    pool = Pool(settings.chains, settings.workers, settings.executor)
+    _check_memory(surveys, settings, chains_here=1 if settings.executor else pool.side_by_side)
+    resumable = Resumable(settings.checkpoint, "posterior", surveys, settings.as_json(), settings.rng)
 
     with pool:
         model, terms = _model_of(surveys, settings)
         saved = None if resumable.state is None else State.from_arrays(resumable.state)
         resumable.state = None  # or it would keep the thinned positions alive
         driver = Driver(model, SAMPLERS[settings.sampler], settings, resumable.seed, pool, saved)
-        driver.run(progress, save=lambda state: resumable.save(state.to_arrays()))
+        driver.run(settings.progress, save=lambda state: resumable.save(state.to_arrays()))
 
         diagnosis = diagnose(driver.state.samples.traces)
         problem = convergence_problem(driver, diagnosis, surveys)
         if problem:
-            warnings.warn(problem, ConvergenceWarning, stacklevel=_USERS_FRAME)
+            warn(problem, ConvergenceWarning)
         for survey, misfit in zip(
             surveys, misfits(model, driver.state.chains[0].position, driver.seed), strict=True
         ):
             if misfit:
-                message = f"{survey.name}: {misfit}" if survey.name else misfit
-                warnings.warn(message, DataWarning, stacklevel=_USERS_FRAME)
+                warn(f"{survey.name}: {misfit}" if survey.name else misfit)
         yield Run(
             surveys=surveys,
             terms=terms,
@@ -91,14 +84,14 @@ def run_chains(
         )
 
 
-def _model_of(surveys: Sequence[Survey], settings: Settings) -> tuple[Model, list[list[Term]]]:
+def _model_of(surveys: Sequence[Survey], settings: RunSettings) -> tuple[Model, list[list[Term]]]:
     """The model, and each survey's terms, from a regression that also serves to test the counts."""
     fits = [
         fit_selection(each, dipole=settings.dipole, lmax=settings.lmax, generous=True) for each in surveys
     ]
     for fit in fits:
         warn_if_collinear(fit)
-        warn_of_trends(fit, stacklevel=_USERS_FRAME + 2)
+        warn_of_trends(fit)
         warn_of_small_footprint(fit.survey)
 
     fixed_cl = None if settings.log_cl is None else np.array(settings.log_cl)
@@ -117,7 +110,7 @@ def _model_of(surveys: Sequence[Survey], settings: Settings) -> tuple[Model, lis
     return model, [fit.terms for fit in fits]
 
 
-def _check_memory(surveys: Sequence[Survey], settings: Settings, chains_here: int) -> None:
+def _check_memory(surveys: Sequence[Survey], settings: RunSettings, chains_here: int) -> None:
     templates = sum(len(survey.templates) for survey in surveys)
     maps = len(surveys) * settings.draws + _MAPS_PER_TEMPLATE * templates
     check_memory("posterior", surveys[0].nside, tasks=len(surveys) * chains_here, draws=maps)

@@ -1,7 +1,8 @@
-"""The settings of a run of the posterior: everything but the seed that shapes its result."""
+"""The keywords of a run of the posterior, and their defaults."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,9 @@ from galdens.methods.posterior.mcmc.hmc import Hmc
 from galdens.methods.posterior.mcmc.langevin import Langevin
 from galdens.methods.posterior.mcmc.sampler import Sampler
 from galdens.methods.posterior.model.priors import Priors, check_priors
+from galdens.methods.resume import Checkpoint
+from galdens.runtime.seeds import Seed
+from galdens.runtime.workers import Progress
 from galdens.spectra.tools import Edges, band_edges, check_edges, check_spectrum
 from galdens.sphere.transforms import stable_lmax
 
@@ -24,19 +28,29 @@ SAMPLERS: dict[str, tuple[Sampler, ...]] = {
     "hmc": (Hmc(),),
 }
 
+# Far more than any run needs. A larger number is a slip, and would hang before its first report of progress.
+_MOST_CHAINS = 10_000
+_MOST_ITERATIONS = 10_000_000
+_NOT_RECORDED = ("rng", "workers", "executor", "checkpoint", "progress")  # a result records its seed itself
+
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Schedule):
-    """The keywords of `sample_posterior`, where they are described."""
+class RunSettings(Schedule):
+    """The keywords of `sample_posterior`, where they are described. `Schedule` has those of its length."""
 
-    sampler: str
-    law: str
-    dipole: bool
-    priors: Priors | Mapping[str, Any] | None
-    edges: Edges | None
-    lmax: int | None
+    sampler: str = "auto"
+    law: str = "learnt"
+    dipole: bool = False
+    priors: Priors | Mapping[str, Any] | None = None
+    edges: Edges | None = None
+    lmax: int | None = None
     cl: ArrayLike | None = None
     log_cl: ArrayLike | None = None
+    rng: Seed = None
+    workers: int | None = None
+    executor: Executor | None = None
+    checkpoint: Checkpoint = None
+    progress: Progress = None
 
     def checked(self, nside: int) -> Self:
         """The same settings as plain values, with the defaults that depend on the resolution filled in."""
@@ -44,11 +58,13 @@ class Settings(Schedule):
             raise InputError("both cl and log_cl are given: fix the spectrum with one of them.")
         lmax = check_integer("lmax", stable_lmax(nside, self.lmax), 2)
         edges = band_edges(lmax, lmin=2) if self.edges is None else self.edges
+        if self.samples is not None:
+            check_integer("samples", self.samples, 1, _MOST_ITERATIONS)
         return replace(
             self,
-            chains=check_integer("chains", self.chains, 1),
-            warmup=check_integer("warmup", self.warmup, 0),
-            samples=None if self.samples is None else check_integer("samples", self.samples, 1),
+            chains=check_integer("chains", self.chains, 1, _MOST_CHAINS),
+            warmup=check_integer("warmup", self.warmup, 0, _MOST_ITERATIONS),
+            samples=None if self.samples is None else int(self.samples),
             max_samples=check_integer("max_samples", self.max_samples, 1),
             draws=check_integer("draws", self.draws, 0),
             max_steps=check_integer("max_steps", self.max_steps, 1),
@@ -65,6 +81,9 @@ class Settings(Schedule):
 
     def as_json(self) -> dict[str, Any]:
         """Checked settings as a result records them, in the types that JSON gives back."""
-        values = asdict(self)
-        values["priors"] = {name: np.array(prior).tolist() for name, prior in values["priors"].items()}
+        values = {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_RECORDED
+        }
+        priors = asdict(check_priors(self.priors))
+        values["priors"] = {name: np.array(prior).tolist() for name, prior in priors.items()}
         return values

@@ -1,11 +1,14 @@
 """Turns finished chains into results."""
 
+import math
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.errors import warn
 from galdens.methods.posterior.mcmc.convergence import worst
+from galdens.methods.posterior.mcmc.driver import Schedule
 from galdens.methods.posterior.mcmc.target import Quantity
 from galdens.methods.posterior.sampling import Run
 from galdens.result import JointReconstruction, Reconstruction
@@ -32,6 +35,7 @@ def summarise(run: Run) -> JointReconstruction:
     bands = _deferred_bandpowers(run)
     means, errors = driver.mean_and_std()
     draws = driver.take_maps()
+    _warn_of_missing_draws(driver.schedule, draws.shape[1])
     spectra = driver.spectra()
 
     results = []
@@ -58,6 +62,15 @@ def summarise(run: Run) -> JointReconstruction:
             )
         )
     return JointReconstruction(samples=tuple(results), cross_cl_draws=spectra, bands=bands)
+
+
+def _warn_of_missing_draws(asked: Schedule, kept: int) -> None:
+    """The default number is a ceiling, and only a higher one is a wish."""
+    if asked.draws > max(kept, Schedule.draws):
+        warn(
+            f"draws is {asked.draws:,}, but the run gave only {kept:,}, one for each iteration of each "
+            f"chain: for all of them, set samples={math.ceil(asked.draws / asked.chains)}."
+        )
 
 
 def _deferred_bandpowers(run: Run) -> DeferredBands:
@@ -94,8 +107,6 @@ def _diagnostics(run: Run, tracer: int) -> dict[str, NDArray]:
         "band_edges": band_edges(run.model.sphere.lmax),
         "step": np.array(state.step),
         "transforms": np.array(state.transforms),
-        "discretisation_error": np.array(
-            run.driver.sampler.discretisation_error(run.model, state.samples.history)
-        ),
+        "discretisation_error": np.array(state.samples.history.discretisation_error(run.model.size)),
         "discarded": np.array(state.discarded),
     }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.mcmc.sampler import Plan, Stream, Walker
+from galdens.methods.posterior.mcmc.sampler import Phase, Plan, Stream, Walker
 from galdens.methods.posterior.mcmc.target import Curvature, Target, Trace
 from galdens.runtime.seeds import stream
 
@@ -45,7 +45,6 @@ class WarmedUp(NamedTuple):
     """What one chain did in a stretch of warm-up."""
 
     chain: Chain
-    transforms: int
     steps: list[float]  # after each iteration
     has_diverged: bool
     parameters: NDArray[np.float64]  # their mean over the stretch's second half
@@ -54,19 +53,18 @@ class WarmedUp(NamedTuple):
 def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
     """Move towards the typical set, and adapt the step."""
     target = plan.target
-    ceiling = target.ceiling if plan.is_early_warm_up else math.inf
+    ceiling = target.ceiling if plan.phase is Phase.EARLY_WARM_UP else math.inf
     walker = chain.walker(target)
-    gradients = 1
     step = plan.step
     steps = []
     has_diverged = False
     parameters = []
-    for count, iteration in enumerate(plan.iterations, 1):
+    for iteration in plan.iterations:
         before = walker.point.position[target.parameters]
         transition = plan.sampler.move(plan, number, iteration, walker, step)
-        step = plan.sampler.adapted_step(transition, count)
+        if transition.adapted_step is not None:
+            step = transition.adapted_step
         walker = transition.walker
-        gradients += transition.gradients
         has_diverged |= transition.divergent
 
         position = walker.point.position
@@ -74,13 +72,12 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
         if np.any(position[target.parameters] != allowed):
             position[target.parameters] = allowed
             walker = Chain(position).walker(target)  # without the momentum that flung it
-            gradients += 1
         steps.append(step)
         parameters.append(position[target.parameters].astype(float))
 
     late_mean = np.mean(parameters[len(parameters) // 2 :], axis=0)
     end = Chain(walker.point.position, walker.momentum)
-    return WarmedUp(end, 2 * target.fields * gradients, steps, has_diverged, late_mean)
+    return WarmedUp(end, steps, has_diverged, late_mean)
 
 
 class Iteration(NamedTuple):
@@ -100,7 +97,6 @@ class Sampled(NamedTuple):
     """What one chain did in a stretch after warm-up."""
 
     chain: Chain
-    transforms: int
     moments: NDArray  # the sums over the iterations of E[1 + δ] and E[(1 + δ)²], (2, fields, npix)
     iterations: list[Iteration]
 
@@ -111,7 +107,6 @@ def sample(
     """Sample, and keep the position and the spectra of δ at the iterations that are named."""
     target = plan.target
     walker = chain.walker(target)
-    transforms = 2 * target.fields
     moments = np.zeros((2, target.fields, target.npix))
     records = []
     for iteration in plan.iterations:
@@ -120,7 +115,6 @@ def sample(
         point = walker.point
         rng = realisation_rng(plan.seed, number, iteration)
         summary = target.summarise(point.position, rng, moments, with_spectra=iteration in keep_spectra)
-        transforms += 2 * target.fields * transition.gradients + summary.transforms
         records.append(
             Iteration(
                 acceptance=transition.acceptance,
@@ -133,7 +127,7 @@ def sample(
                 spectra=summary.spectra,
             )
         )
-    return Sampled(Chain(walker.point.position, walker.momentum), transforms, moments, records)
+    return Sampled(Chain(walker.point.position, walker.momentum), moments, records)
 
 
 def realisation_rng(seed: int, chain: int, iteration: int) -> np.random.Generator:

@@ -1,7 +1,8 @@
 """Runs the chains of any target with any sampler: their starts, warm-up, sampling and thinning."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,12 @@ from galdens.errors import InputError
 from galdens.methods.posterior.mcmc import chain
 from galdens.methods.posterior.mcmc.chain import Chain
 from galdens.methods.posterior.mcmc.convergence import MIN_ESS, is_hopeless, shortfall
-from galdens.methods.posterior.mcmc.sampler import Plan, Sampler, Stream
+from galdens.methods.posterior.mcmc.sampler import Phase, Plan, Sampler, Stream
 from galdens.methods.posterior.mcmc.state import Draw, Samples, State
 from galdens.methods.posterior.mcmc.target import Curvature, Target
 from galdens.runtime.memory import release_freed_memory
 from galdens.runtime.seeds import stream
-from galdens.runtime.workers import Pool, Progress
+from galdens.runtime.workers import Pool, Progress, transforms_counted
 
 _SPECTRA = 200  # draws of the spectra of δ are kept, over all chains: enough for a 99% interval
 
@@ -42,13 +43,13 @@ _MOST_RESTARTS = 6  # of one sampler
 class Schedule:
     """How long to run, and how much to keep. The fields are the keywords of `sample_posterior`."""
 
-    chains: int
-    warmup: int
-    samples: int | None
-    max_samples: int
-    draws: int
-    max_steps: int
-    stop_early: bool
+    chains: int = 4
+    warmup: int = 8
+    samples: int | None = None
+    max_samples: int = 1000
+    draws: int = 50
+    max_steps: int = 32
+    stop_early: bool = True
 
 
 class Driver:
@@ -74,7 +75,8 @@ class Driver:
         self.pool = pool
         self._limit = schedule.samples or schedule.max_samples
         if saved is None:
-            self._start(samplers[0])
+            with self._counting_transforms():
+                self._start(samplers[0])
         elif saved.done > self._limit:
             raise InputError(f"the checkpoint has {saved.done} samples already: ask for at least as many.")
         else:
@@ -97,19 +99,32 @@ class Driver:
             state = self.state
             planned = self._planned_iterations()
             before = self.schedule.warmup + state.discarded
-            if progress is not None and before + state.done > 0:
-                progress(before + state.done, before + planned)
+            done = before - state.warm_up_left + state.done
+            if progress is not None and done > 0:
+                progress(done, before + planned)
             if state.done >= planned:
                 return
-            if state.done < 0:
-                self._warm_up()
-            elif self._end_of_stretch() > self._limit:
-                self._sample(self._limit)  # with no review, which a longer run would not have had here
-            else:
-                self._sample(self._end_of_stretch())
-                self._review()
+            with self._counting_transforms():
+                self._advance()
             if save is not None:
                 save(self.state)
+
+    def _advance(self) -> None:
+        """Run one stretch."""
+        if self.state.warm_up_left:
+            self._warm_up()
+        elif self._end_of_stretch() > self._limit:
+            self._sample(self._limit)  # with no review, which a longer run would not have had here
+        else:
+            self._sample(self._end_of_stretch())
+            self._review()
+
+    @contextmanager
+    def _counting_transforms(self) -> Iterator[None]:
+        """Add the cost of a `with` block to the state's."""
+        before = transforms_counted()
+        yield
+        self.state.transforms += transforms_counted() - before
 
     def _planned_iterations(self) -> int:
         """The length that was asked for, or else an estimate of that to convergence."""
@@ -147,42 +162,37 @@ class Driver:
         state.effort = effort
         state.chains = [Chain(each.position) for each in state.chains]  # a momentum belongs to its mass
         curvature = self._tune()
-        state.transforms += curvature.transforms
         if recover:
             positions = [each.position for each in state.chains]
             rng = stream(self.seed, Stream.PROBE, state.restarts)
             recovery = self.sampler.recover(self.target, curvature, positions, state.step, rng)
             state.step = recovery.step
             state.inertia = recovery.inertia
-            state.transforms += 2 * self.target.fields * recovery.gradients
             self.tuning = self.sampler.tune(self.target, curvature, state.inertia)
 
     def _no_samples(self) -> Samples:
         return Samples(moments=np.zeros((2, self.target.fields, self.target.npix)))
 
-    def _start(self, sampler: Sampler, transforms: int = 0, discarded: int = 0) -> None:
-        """Begin a run with this sampler, after what another has spent."""
+    def _start(self, sampler: Sampler) -> None:
+        """Begin a run with this sampler."""
         target = self.target
-        will_retune = self.schedule.warmup > 1
         self.state = State(
             sampler=sampler.name,
             chains=[],
-            done=-self.schedule.warmup,
-            step=sampler.first_step(target),
+            warm_up_left=self.schedule.warmup,
+            step=math.nan,  # until the sampler is tuned
             reference=target.guess,
-            effort=_EFFORT_IN_WARM_UP if will_retune else _FINAL_EFFORT,
+            effort=_EFFORT_IN_WARM_UP if self._late_warm_up else _FINAL_EFFORT,
             inertia=np.ones(len(target.guess)),
             samples=self._no_samples(),
-            transforms=transforms,
-            discarded=discarded,
         )
         curvature = self._tune()
+        self.state.step = self.tuning.first_step
         numbers = range(self.schedule.chains)
         tasks = [(target, curvature, stream(self.seed, Stream.START, number)) for number in numbers]
         self.state.chains = [Chain(position) for position in self.pool.map(chain.dispersed_start, tasks)]
-        self.state.transforms += curvature.transforms + len(numbers) * curvature.transforms_to_start
 
-    def _plan(self, end: int) -> Plan:
+    def _plan(self, phase: Phase, iterations: range) -> Plan:
         return Plan(
             target=self.target,
             sampler=self.sampler,
@@ -191,28 +201,29 @@ class Driver:
             max_steps=self.schedule.max_steps,
             seed=self.seed,
             restarts=self.state.restarts,
-            iterations=range(self.state.done, end),
+            phase=phase,
+            iterations=iterations,
         )
 
     @property
-    def _middle_of_warm_up(self) -> int:
-        return -(self.schedule.warmup // 2)
+    def _late_warm_up(self) -> int:
+        """The iterations of warm-up after the mass is rebuilt. With 0, it never is."""
+        return self.schedule.warmup // 2
 
     def _warm_up(self) -> None:
-        """Run half of warm-up. The mass is rebuilt after the first, and the second fits the step to it.
-
-        A warm-up of one iteration is a second half alone.
-        """
+        """Run half of warm-up. A warm-up of one iteration is a second half alone."""
         state = self.state
-        plan = self._plan(self._middle_of_warm_up if state.done < self._middle_of_warm_up else 0)
+        if state.warm_up_left > self._late_warm_up > 0:
+            plan = self._plan(Phase.EARLY_WARM_UP, range(state.warm_up_left, self._late_warm_up, -1))
+        else:
+            plan = self._plan(Phase.LATE_WARM_UP, range(state.warm_up_left, 0, -1))
         tasks = [(plan, number, each) for number, each in enumerate(state.chains)]
         stretches = list(self.pool.map(chain.warm_up, tasks))
 
-        state.done = plan.iterations.stop
+        state.warm_up_left -= len(plan.iterations)
         state.chains = [each.chain for each in stretches]
-        state.transforms += sum(each.transforms for each in stretches)
         state.step = self.sampler.common_step(plan, np.array([each.steps for each in stretches]))
-        if state.done < 0:
+        if plan.phase is Phase.EARLY_WARM_UP:
             reference = np.mean([each.parameters for each in stretches], axis=0)
             self._retune(reference, _EFFORT_IN_WARM_UP, recover=any(each.has_diverged for each in stretches))
 
@@ -223,7 +234,7 @@ class Driver:
         keep_position = self._thin(samples.positions, max(self.schedule.draws, 1), end)
         keep_spectra = self._thin(samples.spectra, _SPECTRA, end)
 
-        plan = self._plan(end)
+        plan = self._plan(Phase.SAMPLING, range(state.done, end))
         tasks = [
             (plan, number, each, keep_position, keep_spectra) for number, each in enumerate(state.chains)
         ]
@@ -231,7 +242,6 @@ class Driver:
         records = []
         for stretch in self.pool.map(chain.sample, tasks):  # one at a time, since the moments are large
             samples.moments += stretch.moments
-            state.transforms += stretch.transforms
             chains.append(stretch.chain)
             records.append(stretch.iterations)
         samples.extend(state.done, records)
@@ -261,8 +271,9 @@ class Driver:
             self._retune(state.samples.parameters.mean(axis=(0, 1)), _FINAL_EFFORT, recover=review.restart)
         if review.restart:
             state.restarts += 1
-            state.discarded += state.done - self._middle_of_warm_up
-            state.done = self._middle_of_warm_up
+            state.discarded += state.done + self._late_warm_up
+            state.warm_up_left = self._late_warm_up
+            state.done = 0
             state.samples = self._no_samples()
 
     def _change_sampler(self) -> None:
@@ -271,8 +282,9 @@ class Driver:
         names = list(self.samplers)
         later = names[names.index(state.sampler) + 1 :]
         if later:
-            discarded = state.discarded + self.schedule.warmup + state.done
-            self._start(self.samplers[later[0]], state.transforms, discarded)
+            self._start(self.samplers[later[0]])
+            self.state.transforms = state.transforms
+            self.state.discarded = state.discarded + self.schedule.warmup + state.done
 
     def mean_and_std(self) -> tuple[NDArray, NDArray]:
         """The posterior mean and standard deviation of δ, (fields, npix) each."""
@@ -290,9 +302,9 @@ class Driver:
             tasks = [
                 (self.target, positions.pop(each), self.seed, each.chain, each.iteration) for each in batch
             ]
-            for index, deltas in enumerate(self.pool.map(chain.draw_maps, tasks), first):
-                maps[:, index] = deltas
-        self.state.transforms += self.target.fields * len(draws)
+            with self._counting_transforms():
+                for index, deltas in enumerate(self.pool.map(chain.draw_maps, tasks), first):
+                    maps[:, index] = deltas
         return maps
 
     def spectra(self) -> NDArray[np.float64]:

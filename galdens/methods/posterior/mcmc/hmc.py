@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo (HMC; Neal 2011). Its accept step makes it exact, at any step and with any mass."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -11,8 +11,8 @@ from galdens.methods.posterior.mcmc.mass import Mass
 from galdens.methods.posterior.mcmc.sampler import (
     History,
     Plan,
-    Recovery,
     Review,
+    Sampler,
     Stream,
     Transition,
     Tuning,
@@ -64,8 +64,8 @@ _USUAL_STEP_CHANCE = 0.98  # the other iterations have a short step, which frees
 _SHORT_STEP = 0.4
 
 
-class Hmc:
-    """A `Sampler`: each iteration draws a momentum, follows a trajectory, and accepts or rejects its end."""
+class Hmc(Sampler):
+    """Each iteration draws a momentum, follows a trajectory, and accepts or rejects its end."""
 
     name = "hmc"
 
@@ -86,10 +86,8 @@ class Hmc:
         # A loose parameter is slower than R says, and so stays as light as it can be.
         to_lightest = np.sqrt(_LIGHTEST * np.diag(curvature.stiffness) / np.diag(mass))
         scale = np.where(curvature.loose, to_lightest, 1)
-        return Tuning(full_mass(curvature, mass * np.outer(scale, scale)), duration)
-
-    def first_step(self, target: Target) -> float:
-        return min(_LONGEST_FIRST_STEP, _FIRST_STEP_SCALE * target.size ** (-1 / (2 * _ORDER)))
+        first_step = min(_LONGEST_FIRST_STEP, _FIRST_STEP_SCALE * target.size ** (-1 / (2 * _ORDER)))
+        return Tuning(full_mass(curvature, mass * np.outer(scale, scale)), duration, first_step)
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         # All chains take the same length, so that none waits for another.
@@ -98,13 +96,18 @@ class Hmc:
         steps = min(max(1, math.ceil(length / step - _ROUNDING)), plan.max_steps)
 
         rng = plan.rng(Stream.MOVE, iteration, chain)
-        if iteration >= 0:  # warm-up judges the step as it is
-            step = min(length / steps, _LONGEST_STRETCH * step)
-            if rng.random() >= _USUAL_STEP_CHANCE:
-                step *= _SHORT_STEP
+        if plan.is_warm_up:  # which judges the step as it is
+            moved = transition(plan.target, start.point, plan.tuning.mass, step, steps, rng)
+            return replace(
+                moved, adapted_step=self._adapted_step(moved, plan.iterations.index(iteration) + 1)
+            )
+
+        step = min(length / steps, _LONGEST_STRETCH * step)
+        if rng.random() >= _USUAL_STEP_CHANCE:
+            step *= _SHORT_STEP
         return transition(plan.target, start.point, plan.tuning.mass, step, steps, rng)
 
-    def adapted_step(self, last: Transition, count: int) -> float:
+    def _adapted_step(self, last: Transition, count: int) -> float:
         """Stochastic approximation of the step that meets the aim (Robbins & Monro 1951)."""
         if last.divergent:
             return last.step * _AFTER_DIVERGENCE
@@ -115,25 +118,11 @@ class Hmc:
         """The geometric mean over the stretch's second half, when the adaptation has settled."""
         return float(np.exp(np.log(steps[:, steps.shape[1] // 2 :]).mean()))
 
-    def discretisation_error(self, target: Target, history: History) -> float:
-        return 0.0
-
     def review(self, target: Target, history: History, step: float) -> Review:
         done = history.step.shape[1]
         if done in _CORRECT_STEP_AT:
             step = self._corrected_step(history)
         return Review(step, retune=done == _RETUNE_AT)
-
-    def recover(
-        self,
-        target: Target,
-        curvature: Curvature,
-        positions: Sequence[NDArray],
-        step: float,
-        rng: np.random.Generator,
-    ) -> Recovery:
-        """The accept step has undone the divergence, and the adaptation has shortened the step."""
-        return Recovery(step, np.ones(len(target.guess)), gradients=0)
 
     def _corrected_step(self, history: History) -> float:
         """Rejections grow as the fourth power of the step."""
@@ -165,7 +154,6 @@ def transition(
     return Transition(
         walker=Walker(end),
         step=step,
-        gradients=len(_DRIFTS) * steps,
         acceptance=acceptance,
         divergent=error >= _DIVERGENT,
     )

@@ -16,7 +16,6 @@ over the square root of the dimension. It grows as h³, and steeply as h nears t
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,9 +24,11 @@ from galdens.methods.posterior.mcmc import probe
 from galdens.methods.posterior.mcmc.sampler import (
     TOLERATED_DIVERGENCES,
     History,
+    Phase,
     Plan,
     Recovery,
     Review,
+    Sampler,
     Stream,
     Transition,
     Tuning,
@@ -70,8 +71,8 @@ _TOLERATED_STIFFNESS = 2.0  # over the approximate one. A stiffer parameter is m
 _INERTIA_MARGIN = 2.0  # and by this much more than it needs now, since its stiffness will vary too
 
 
-class Langevin:
-    """A `Sampler` whose momentum lives on from one iteration to the next."""
+class Langevin(Sampler):
+    """A sampler whose momentum lives on from one iteration to the next."""
 
     name = "langevin"
 
@@ -79,53 +80,46 @@ class Langevin:
         mass = _MASS_PER_STIFFNESS * curvature.stiffness + _ADDED_MASS * np.eye(len(inertia))
         mass += np.diag((inertia - 1) * np.diag(mass))
         slowness = curvature.slowness if curvature.extra is None else curvature.extra.slowness
-        return Tuning(full_mass(curvature, mass, curvature.extra), mixing_time(target, curvature, slowness))
-
-    def first_step(self, target: Target) -> float:
-        return _FIRST_STEP
+        duration = mixing_time(target, curvature, slowness)
+        return Tuning(full_mass(curvature, mass, curvature.extra), duration, _FIRST_STEP)
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         """Take the steps of one iteration. If they diverge, stay at the start and turn round."""
         rng = plan.rng(Stream.MOVE, iteration, chain)
         friction = _FRICTION / plan.tuning.mixing_time
-        if plan.is_early_warm_up:
+        if plan.phase is Phase.EARLY_WARM_UP:
             friction *= _EARLY_FRICTION
-        duration = plan.tuning.mixing_time * (_ITERATION_LENGTH if iteration >= 0 else _WARM_UP_LENGTH)
+        duration = plan.tuning.mixing_time * (_WARM_UP_LENGTH if plan.is_warm_up else _ITERATION_LENGTH)
         steps = min(max(1, round(duration / step)), plan.max_steps)
 
         momentum = start.momentum
         if momentum is None:
             momentum = _first_momentum(plan, start.point, step, rng)
         # A start is far from equilibrium, and its parameters are rightly fast.
-        speed_limit = _DIVERGENT_SPEED if iteration >= 0 else math.inf
+        speed_limit = math.inf if plan.is_warm_up else _DIVERGENT_SPEED
         with np.errstate(all="ignore"):  # an overflow is a divergence
             moved = _integrate(plan, Walker(start.point, momentum), step, steps, friction, speed_limit, rng)
 
         most = max(_DIVERGENT_ENERGY, _DIVERGENT_ENERGY_PER_DIMENSION * plan.target.size)
         if moved.energy_error < most:
             return moved
-        if plan.is_early_warm_up and moved.walker.point.potential < start.point.potential:
+        if plan.phase is Phase.EARLY_WARM_UP and moved.walker.point.potential < start.point.potential:
             return moved  # U is far from quadratic on the way down from a start
         # At the position itself the momentum is p - h ∇U / 2, and that is what changes sign.
-        turned = None if iteration < 0 else step * plan.tuning.mass.force(start.point.gradient) - momentum
-        return replace(
-            moved, walker=Walker(start.point, turned), acceptance=0.0, divergent=True, energy_error=0.0
+        turned = None if plan.is_warm_up else step * plan.tuning.mass.force(start.point.gradient) - momentum
+        # Far from equilibrium the energy error says little, so warm-up heeds only divergences. A chain's
+        # shorter step only frees it from a rough start, and `recover` finds one that lasts.
+        return Transition(
+            walker=Walker(start.point, turned),
+            step=step,
+            acceptance=0.0,
+            divergent=True,
+            adapted_step=step * _AFTER_DIVERGENCE,
         )
-
-    def adapted_step(self, last: Transition, count: int) -> float:
-        """Far from equilibrium the energy error says little, so warm-up heeds only divergences."""
-        return last.step * _AFTER_DIVERGENCE if last.divergent else last.step
-
-    def common_step(self, plan: Plan, steps: NDArray) -> float:
-        """A chain's shorter step only frees it from a rough start. `recover` finds one that lasts."""
-        return plan.step
-
-    def discretisation_error(self, target: Target, history: History) -> float:
-        return math.sqrt(np.mean(history.energy_error**2) / target.size)
 
     def review(self, target: Target, history: History, step: float) -> Review:
         """A change of step or mass would jolt the temperature, so it comes only with a new start."""
-        error = self.discretisation_error(target, history)
+        error = history.discretisation_error(target.size)
         if error > LARGEST_ERROR:
             longest = step * max((_AIMED_ERROR / error) ** (1 / 3), _LEAST_STEP_FACTOR)
         elif history.divergent.mean() > TOLERATED_DIVERGENCES:
@@ -151,8 +145,7 @@ class Langevin:
         inertia = np.where(stiffness > _TOLERATED_STIFFNESS, _INERTIA_MARGIN * stiffness, 1)
         mass = self.tune(target, curvature, inertia).mass
         frequency = max(probe.highest_frequency(target, mass, point, rng) for point in points)
-        gradients = len(points) * (1 + len(inertia) + probe.POWER_ITERATIONS)
-        return Recovery(min(step, _STEP_TIMES_FREQUENCY / frequency), inertia, gradients)
+        return Recovery(min(step, _STEP_TIMES_FREQUENCY / frequency), inertia)
 
 
 def _first_momentum(plan: Plan, point: Point, step: float, rng: np.random.Generator) -> NDArray:
@@ -189,15 +182,15 @@ def _integrate(
         drift *= step / 2
 
         if not np.all(np.abs(drift[target.parameters]) < longest_drift):
-            return Transition(walker=start, step=step, gradients=count - 1, energy_error=math.inf)
+            return Transition(walker=start, step=step, energy_error=math.inf)
         before = point
         try:
             point = target.evaluate(before.position + drift, with_potential=count == steps)
         except np.linalg.LinAlgError:
-            return Transition(walker=start, step=step, gradients=count, energy_error=math.inf)
+            return Transition(walker=start, step=step, energy_error=math.inf)
         work += float(drift @ (before.gradient + point.gradient)) / 2
 
     error = point.potential - start.point.potential - work
     if not math.isfinite(error):
         error = math.inf
-    return Transition(walker=Walker(point, momentum), step=step, gradients=steps, energy_error=error)
+    return Transition(walker=Walker(point, momentum), step=step, energy_error=error)

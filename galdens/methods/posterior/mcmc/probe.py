@@ -13,7 +13,7 @@ from galdens.methods.posterior.mcmc.target import Curvature, Point, Target
 
 _NUDGE = 0.1  # standard deviations: far above single precision's rounding, and within the quadratic range
 # Enough to find a frequency that is a third above all others, among millions of modes.
-POWER_ITERATIONS = 12
+_POWER_ITERATIONS = 12
 
 
 def _hessian_times(target: Target, point: Point, direction: NDArray) -> NDArray:
@@ -37,7 +37,7 @@ def relative_stiffness(target: Target, curvature: Curvature, point: Point) -> ND
 def highest_frequency(target: Target, mass: Mass, point: Point, rng: np.random.Generator) -> float:
     """The root of the largest eigenvalue of M⁻¹ ∇²U, by power iteration."""
     momentum = mass.draw_momentum(rng)
-    for _ in range(POWER_ITERATIONS):
+    for _ in range(_POWER_ITERATIONS):
         length = math.sqrt(2 * mass.kinetic_energy(momentum))
         momentum = mass.force(_hessian_times(target, point, mass.velocity(momentum) / length))
     eigenvalue = math.sqrt(2 * mass.kinetic_energy(momentum))

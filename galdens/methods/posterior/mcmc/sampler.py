@@ -7,8 +7,8 @@ fastest direction is up to twice as fast. The *slowness* of a direction is 1 ove
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import NamedTuple, Protocol
+from enum import Enum, IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -39,11 +39,20 @@ class Stream(IntEnum):
     PREDICTION = 8
 
 
+class Phase(Enum):
+    """The parts of a run. The mass is rebuilt after the first, and the second fits the step to it."""
+
+    EARLY_WARM_UP = auto()
+    LATE_WARM_UP = auto()
+    SAMPLING = auto()
+
+
 class Tuning(NamedTuple):
     """What a sampler makes of the target's curvature."""
 
     mass: Mass
     mixing_time: float
+    first_step: float  # with which warm-up begins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,16 +66,17 @@ class Plan:
     max_steps: int  # in an iteration
     seed: int
     restarts: int  # so far: each has new random numbers
-    iterations: range  # those of warm-up are negative
+    phase: Phase
+    iterations: range  # warm-up counts down to 1, and sampling counts up from 0
 
     @property
-    def is_early_warm_up(self) -> bool:
-        """Whether this stretch is the first half of warm-up."""
-        return self.iterations.stop < 0
+    def is_warm_up(self) -> bool:
+        """Whether this stretch is either half of warm-up."""
+        return self.phase is not Phase.SAMPLING
 
     def rng(self, purpose: Stream, iteration: int, *chain: int) -> np.random.Generator:
         """Each iteration has its own random numbers, so that it does not matter where a stretch ends."""
-        task = [purpose, *chain, iteration < 0, abs(iteration)]
+        task = [purpose, *chain, self.is_warm_up, iteration]
         if self.restarts:
             task.append(self.restarts)
         return stream(self.seed, *task)
@@ -85,10 +95,10 @@ class Transition:
 
     walker: Walker
     step: float  # as it was used
-    gradients: int  # what it cost
     acceptance: float = 1.0  # its probability
     divergent: bool = False
     energy_error: float = 0.0  # what no accept step has corrected
+    adapted_step: float | None = None  # for the next iteration of warm-up, if it is to change
 
 
 def _nothing() -> NDArray:
@@ -103,6 +113,10 @@ class History:
     divergent: NDArray = field(default_factory=_nothing)
     step: NDArray = field(default_factory=_nothing)
     energy_error: NDArray = field(default_factory=_nothing)
+
+    def discretisation_error(self, size: int) -> float:
+        """A measure of the bias of these iterations, in `size` dimensions. It is 0 for an exact sampler."""
+        return math.sqrt(np.mean(self.energy_error**2) / size)
 
 
 class Review(NamedTuple):
@@ -119,31 +133,31 @@ class Recovery(NamedTuple):
 
     step: float
     inertia: NDArray  # see `Sampler.tune`
-    gradients: int  # what it cost to find these
 
 
-class Sampler(Protocol):
-    """A way to move a chain. It keeps no state of its own."""
+class Sampler:
+    """A way to move a chain. It keeps no state of its own.
+
+    A sampler implements `tune` and `move`. The other three methods adapt it, and by default change nothing.
+    """
 
     name: str
 
     def tune(self, target: Target, curvature: Curvature, inertia: NDArray) -> Tuning:
-        """The mass and the mixing time. `inertia` is 1, or `recover`'s factor on each parameter's mass."""
-
-    def first_step(self, target: Target) -> float:
-        """The step with which warm-up begins."""
+        """Fit the sampler to a curvature. `inertia` is 1, or `recover`'s factor on each parameter's mass."""
+        raise NotImplementedError
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         """One iteration of one chain."""
-
-    def adapted_step(self, last: Transition, count: int) -> float:
-        """The next step of warm-up, after the `count`-th iteration of a stretch."""
+        raise NotImplementedError
 
     def common_step(self, plan: Plan, steps: NDArray) -> float:
         """One step for all chains, from those that each adapted in a stretch, (chains, iterations)."""
+        return plan.step
 
     def review(self, target: Target, history: History, step: float) -> Review:
         """How to go on, given the iterations since warm-up."""
+        return Review(step)
 
     def recover(
         self,
@@ -153,10 +167,8 @@ class Sampler(Protocol):
         step: float,
         rng: np.random.Generator,
     ) -> Recovery:
-        """A step no longer than this one, and an inertia, that are stable at the chains' positions."""
-
-    def discretisation_error(self, target: Target, history: History) -> float:
-        """A measure of the bias of those iterations. It is 0 for an exact sampler."""
+        """After a divergence: a step no longer than this one, and an inertia, stable at `positions`."""
+        return Recovery(step, np.ones(len(target.guess)))
 
 
 def mixing_time(target: Target, curvature: Curvature, slowness: float) -> float:

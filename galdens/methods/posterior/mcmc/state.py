@@ -97,7 +97,8 @@ class State:
 
     sampler: str  # the name of the one at work
     chains: list[Chain]
-    done: int  # the iterations of each chain since warm-up; negative during it
+    warm_up_left: int  # iterations of each chain
+    done: int = 0  # the iterations of each chain since warm-up
     step: float
     # What the mass matrix is built from: see `Target.approximate` and `Sampler.tune`.
     reference: NDArray
@@ -105,7 +106,7 @@ class State:
     inertia: NDArray
     samples: Samples
     # The cost so far.
-    transforms: int
+    transforms: int = 0
     restarts: int = 0  # of this sampler
     discarded: int = 0  # iterations of each chain
 

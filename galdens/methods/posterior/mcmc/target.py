@@ -36,7 +36,6 @@ class Summary(NamedTuple):
 
     trace: Trace
     spectra: NDArray | None  # of a draw of the maps, if asked for: (fields, fields, lmax + 1)
-    transforms: int  # what it cost
 
 
 @dataclass(kw_only=True)
@@ -53,9 +52,6 @@ class Curvature:
     shear: Shear | None = None
     slowness: float = 0.0  # the largest that these leave: see `sampler`
     extra: ExtraVelocity | None = None  # a sampler may add it, to speed up the slowest of them
-    # The cost, in spherical harmonic transforms:
-    transforms: int = 0  # of finding it
-    transforms_to_start: int = 0  # of each `Target.start`
 
 
 class Target(Protocol):
@@ -65,7 +61,7 @@ class Target(Protocol):
     parameters: slice  # their place in it
     guess: NDArray  # of the parameters
     ceiling: NDArray  # the first half of warm-up keeps them below this
-    fields: int  # the number of maps. A gradient costs two transforms for each.
+    fields: int  # the number of maps
     npix: int  # of each map
 
     def evaluate(self, position: NDArray, *, with_potential: bool) -> Point:

@@ -86,8 +86,6 @@ class Model:
             block.linearise(parameters[block.where], approximation)
         for block in self.blocks.values():
             block.add_curvature(parameters[block.where], approximation)
-        approximation.transforms = approximation.wiener.transforms
-        approximation.transforms_to_start = self.fields * (2 * effort + 1)
         return approximation
 
     def start(self, curvature: Curvature, rng: np.random.Generator) -> NDArray[np.float32]:
@@ -128,11 +126,11 @@ class Model:
             moments[0, i] += mean / level
             moments[1, i] += square / level**2
         if not with_spectra:
-            return Summary(trace, None, transforms=self.fields)
+            return Summary(trace, None)
 
         harmonics = [self.sphere.analysis(delta) for delta in _draw_deltas(realisation)]
         products = [[np.bincount(self.sphere.ell, a * b) for a in harmonics] for b in harmonics]
-        return Summary(trace, products / multiplicity(self.sphere.lmax), transforms=2 * self.fields)
+        return Summary(trace, products / multiplicity(self.sphere.lmax))
 
     def draw_maps(self, position: NDArray, rng: np.random.Generator) -> list[NDArray]:
         """Each tracer's δ (npix,) at a position, with a draw of its small scales."""

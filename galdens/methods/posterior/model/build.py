@@ -17,7 +17,7 @@ from galdens.methods.posterior.model.shared_errors import SharedErrors, split_er
 from galdens.methods.posterior.model.shared_small_scales import SharedSmallScales
 from galdens.methods.posterior.model.skewness import Skewness
 from galdens.methods.posterior.model.spectrum import Spectrum
-from galdens.methods.posterior.model.tracer import Tracer
+from galdens.methods.posterior.model.tracer import CountedSphere, Tracer
 from galdens.systematics.regression import Fit
 
 
@@ -40,7 +40,7 @@ def assemble(
     heavy_tail: bool,
 ) -> Model:
     """The model with this first guess. A new block is listed here, at the place of its `Stage`."""
-    sphere = fits[0].sphere
+    sphere = CountedSphere(fits[0].sphere.nside, fits[0].sphere.lmax)
     blocks: list[Block] = [Spectrum(guess.cl, guess.information, priors)]
     if guess.correlation is not None:
         blocks.append(Correlation(guess.correlation, priors))

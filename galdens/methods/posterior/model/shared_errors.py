@@ -4,14 +4,14 @@ It multiplies their rates by one log-normal factor of mean 1 in each pixel. That
 observation and not to δ: without it, the shared noise would pass for a cross-spectrum.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
+from galdens.methods.posterior.model.block import Realisation
 from galdens.methods.posterior.model.tracer import CommonPixels, Tracer
+from galdens.methods.posterior.model.white_latents import WhiteLatents
 from galdens.survey import Survey
 
 _NEGLIGIBLE = 1e-6  # of a tracer's error variance: what rounding leaves once it has all been shared
@@ -51,46 +51,21 @@ def _shared_labels(surveys: Sequence[Survey]) -> list[str]:
     return sorted(sizes, key=lambda label: (-sizes[label], label))
 
 
-class SharedErrors(Block):
-    """White noises η_k of unit variance: the log rate of tracer i gains Σ_k (σ_ik η_k - σ_ik² / 2).
-
-    `loadings` are the σ of `split_errors`.
-    """
+class SharedErrors(WhiteLatents):
+    """The log rate of tracer i gains Σ_k (σ_ik e_k - σ_ik² / 2). `loadings` are the σ of `split_errors`."""
 
     name = "shared errors"
-    stage = Stage.RATE
 
     def __init__(self, tracers: Sequence[Tracer], loadings: Sequence[NDArray]) -> None:
-        self.common = CommonPixels(tracers)
-        by_error = [self.common.stack(maps) for maps in zip(*loadings, strict=True)]
-        self.loadings = np.array(by_error, tracers[0].rate.dtype)  # (k, n, pixels)
+        common = CommonPixels(tracers)
+        by_error = [common.stack(maps) for maps in zip(*loadings, strict=True)]
+        super().__init__(common, np.array(by_error, tracers[0].rate.dtype))
         self.offset = -np.sum(self.loadings**2, axis=0) / 2
-        self.shape = (len(self.loadings), len(self.common.pixels))
-        self.latent_size = math.prod(self.shape)
-
-    def _log_factors(self, x: NDArray) -> NDArray:
-        """Each tracer's, (n, pixels)."""
-        return np.einsum("kip,kp->ip", self.loadings, x.reshape(self.shape)) + self.offset
-
-    def forward(self, x: NDArray, evaluation: Evaluation) -> None:
-        self.common.add_to(evaluation.log_rate, self._log_factors(x))
-
-    def backward(self, x: NDArray, saved: None, evaluation: Evaluation) -> NDArray:
-        if evaluation.with_potential:
-            evaluation.potential += np.einsum("k,k->", x, x, dtype=float) / 2
-        return x + np.einsum("kip,ip->kp", self.loadings, self.common.stack(evaluation.by_log_rate)).ravel()
-
-    def add_curvature(self, x: NDArray, approximation: GaussianApproximation) -> None:
-        precision = self.common.stack(approximation.precision)
-        approximation.diagonal[self.where] = 1 + np.einsum("kip,ip->kp", self.loadings**2, precision).ravel()
-
-    def start(self, approximation: GaussianApproximation, rng: np.random.Generator) -> NDArray:
-        return rng.standard_normal(self.latent_size, np.float32) / np.sqrt(approximation.diagonal[self.where])
 
     def realise(self, x: NDArray, realisation: Realisation) -> None:
         if realisation.from_prior:
             x = realisation.rng.standard_normal(self.latent_size, np.float32)
         log_factors = [np.zeros_like(rate) for rate in realisation.rate]
-        self.common.add_to(log_factors, self._log_factors(x))
+        self.common.add_to(log_factors, self.log_factors(x))
         for i, log_factor in enumerate(log_factors):
             realisation.rate[i] = realisation.rate[i] * np.exp(log_factor)

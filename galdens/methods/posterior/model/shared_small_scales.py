@@ -10,48 +10,35 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
+from galdens.methods.posterior.model.block import GaussianApproximation, Realisation
 from galdens.methods.posterior.model.tracer import CommonPixels, Tracer
+from galdens.methods.posterior.model.white_latents import WhiteLatents
 
 # Where the field and e trade places, only their priors pull back. That is slower than √mass by about this.
 _TRADE_SLOWNESS = 1.5
 
 
-class SharedSmallScales(Block):
+class SharedSmallScales(WhiteLatents):
     """The e_k on the pixels that any tracer observes, for `loadings` Λ of shape (n, k)."""
 
     name = "shared small scales"
-    stage = Stage.RATE
 
     def __init__(self, tracers: Sequence[Tracer], loadings: NDArray) -> None:
-        self.loadings = loadings.astype(tracers[0].rate.dtype)
-        self.common = CommonPixels(tracers)
-        self.shape = (loadings.shape[1], len(self.common.pixels))
-        self.latent_size = math.prod(self.shape)
-
-    def forward(self, x: NDArray, evaluation: Evaluation) -> None:
-        self.common.add_to(evaluation.log_rate, np.dot(self.loadings, x.reshape(self.shape)))
-
-    def backward(self, x: NDArray, saved: None, evaluation: Evaluation) -> NDArray:
-        if evaluation.with_potential:
-            evaluation.potential += np.einsum("k,k->", x, x, dtype=float) / 2
-        return x + np.dot(self.loadings.T, self.common.stack(evaluation.by_log_rate)).ravel()
+        self.matrix = loadings.astype(tracers[0].rate.dtype)
+        super().__init__(CommonPixels(tracers), self.matrix.T[..., None])
 
     def linearise(self, x: NDArray, approximation: GaussianApproximation) -> None:
-        approximation.white_covariance = self.loadings @ self.loadings.T
+        approximation.white_covariance = self.matrix @ self.matrix.T
 
     def add_curvature(self, x: NDArray, approximation: GaussianApproximation) -> None:
-        mass = 1 + self.loadings.T**2 @ self.common.stack(approximation.precision)
-        approximation.diagonal[self.where] = mass.ravel()
+        super().add_curvature(x, approximation)
+        mass = approximation.diagonal[self.where].reshape(self.shape)
         slowness = _TRADE_SLOWNESS * math.sqrt(mass.mean(axis=1).max())
         approximation.slowness = max(approximation.slowness, slowness)
-
-    def start(self, approximation: GaussianApproximation, rng: np.random.Generator) -> NDArray:
-        return rng.standard_normal(self.latent_size, np.float32) / np.sqrt(approximation.diagonal[self.where])
 
     def realise(self, x: NDArray, realisation: Realisation) -> None:
         npix = realisation.log_density.shape[1]
         white = realisation.rng.standard_normal((self.shape[0], npix), np.float32)  # stays in the mask
         if not realisation.from_prior:
             white[:, self.common.pixels] = x.reshape(self.shape)
-        realisation.log_density += self.loadings @ white
+        realisation.log_density += self.matrix @ white

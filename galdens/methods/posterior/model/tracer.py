@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from galdens.runtime.workers import count_transform
 from galdens.sphere.transforms import Sphere, rings
 from galdens.survey import Survey
 
@@ -68,7 +69,19 @@ class CommonPixels:
             values += row[place]
 
 
-class _ObservedRings(Sphere):
+class CountedSphere(Sphere):
+    """Transforms at the survey's resolution, whose number is the cost of a run."""
+
+    def synthesis(self, coefficients: ArrayLike) -> NDArray:
+        count_transform()
+        return super().synthesis(coefficients)
+
+    def adjoint(self, values: ArrayLike) -> NDArray:
+        count_transform()
+        return super().adjoint(values)
+
+
+class _ObservedRings(CountedSphere):
     """Transforms that skip the rings with none of these pixels. `index` finds the pixels in its maps."""
 
     def __init__(self, sphere: Sphere, pixels: NDArray[np.intp]) -> None:

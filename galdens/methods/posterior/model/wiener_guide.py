@@ -27,12 +27,10 @@ class WienerGuide:
     precision: Sequence[NDArray]  # N⁻¹, on each tracer's observed pixels
     preconditioner: Mass
     iterations: int
-    transforms: int = 0  # spent so far
 
     def maps(self, u: NDArray) -> list[NDArray]:
         """z = Y A u, on each tracer's observed pixels."""
         harmonics = multiply_modes(self.scale, u.reshape(len(self.tracers), -1))
-        self.transforms += len(harmonics)
         return [tracer.synthesis(a) for tracer, a in zip(self.tracers, harmonics, strict=True)]
 
     def times_prior(self, u: NDArray) -> NDArray:
@@ -60,5 +58,4 @@ class WienerGuide:
         harmonics = np.zeros((len(self.tracers), len(self.scale) ** 2), np.float32)
         for i, values in maps.items():
             harmonics[i] = self.tracers[i].adjoint(values)
-        self.transforms += len(maps)
         return multiply_modes(self.scale.mT, harmonics).ravel()

@@ -58,7 +58,7 @@ class LogGammas:
 
     def summarise(self, position, rng, moments, *, with_spectra):
         moments[:, 0] += self.gammas(position), self.gammas(position) ** 2
-        return Summary({FIRST: position[0]}, None, 0)
+        return Summary({FIRST: position[0]}, None)
 
     def draw_maps(self, position, rng):
         return [self.gammas(position)]
@@ -92,12 +92,11 @@ class Drifting(LogGammas):
 
     def summarise(self, position, rng, moments, *, with_spectra):
         self.calls += 1
-        return Summary({FIRST: position[0] + self.calls / 20}, None, 0)
+        return Summary({FIRST: position[0] + self.calls / 20}, None)
 
 
 def run(target, sampler="auto", saved=None, executor=None, **options):
-    usual = {"chains": 4, "warmup": 8, "samples": None, "max_samples": 1000, "draws": 40, "max_steps": 32}
-    schedule = Schedule(**usual | {"stop_early": True} | options)
+    schedule = Schedule(draws=40, **options)
     with Pool(schedule.chains, 1, executor) as pool:
         driver = Driver(target, SAMPLERS[sampler], schedule, 0, pool, saved)
         driver.run()
@@ -136,8 +135,8 @@ def test_an_extra_velocity_leaves_the_distribution_as_it_is():
 def test_langevin_shortens_a_step_that_blows_up_or_errs(target):
     driver = run(target)
     assert (driver.sampler.name, problem(driver)) == ("langevin", "")
-    assert driver.state.step < 0.75 * driver.sampler.first_step(target)
-    assert driver.sampler.discretisation_error(target, driver.state.samples.history) < LARGEST_ERROR
+    assert driver.state.step < 0.75 * driver.tuning.first_step
+    assert driver.state.samples.history.discretisation_error(target.size) < LARGEST_ERROR
     assert_samples_the_gammas(driver)
 
 

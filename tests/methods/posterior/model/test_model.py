@@ -11,7 +11,7 @@ from scipy import stats
 from galdens import Priors, Survey
 from galdens.methods.posterior.mcmc.chain import Chain, dispersed_start, warm_up
 from galdens.methods.posterior.mcmc.hmc import Hmc
-from galdens.methods.posterior.mcmc.sampler import Plan
+from galdens.methods.posterior.mcmc.sampler import Phase, Plan
 from galdens.methods.posterior.model import build
 from galdens.methods.posterior.model.assembly import Model
 from galdens.methods.posterior.model.gamma_mixture import GammaMixture
@@ -155,8 +155,10 @@ def test_only_early_warm_up_keeps_the_tail_off_its_plateau(monkeypatch):
     plan = partial(
         Plan, target=model, sampler=Hmc(), tuning=tuning, step=0.5, max_steps=4, seed=0, restarts=0
     )
-    assert warm_up(plan(iterations=range(-2, -1)), 0, Chain(start.copy())).chain.position[tail] <= 0
-    assert warm_up(plan(iterations=range(-1, 0)), 0, Chain(start.copy())).chain.position[tail] >= 3
+    early = plan(phase=Phase.EARLY_WARM_UP, iterations=range(2, 1, -1))
+    late = plan(phase=Phase.LATE_WARM_UP, iterations=range(1, 0, -1))
+    assert warm_up(early, 0, Chain(start.copy())).chain.position[tail] <= 0
+    assert warm_up(late, 0, Chain(start.copy())).chain.position[tail] >= 3
 
 
 def test_blocks_out_of_order_are_refused(monkeypatch):
