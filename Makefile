@@ -5,7 +5,7 @@ OPTIONS ?=
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: figures test docs lab notebooks benchmarks accuracy
+.PHONY: figures test coverage docs lab notebooks benchmarks accuracy
 
 figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mass downloads its galaxies, and OPTIONS go to the command
 	$(BIN)/galdens reproduce --survey $(SURVEY) $(OPTIONS) --overwrite -o output/figures
@@ -13,8 +13,12 @@ figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mass downloa
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
+
+coverage: $(VENV)/installed-test  # the lines and branches that no test reaches; notebooks and subprocesses do not count
+	$(BIN)/pytest -n 2 --cov --cov-report=term --cov-report=html:output/coverage
 
 docs: $(VENV)/installed-docs  # the manual, in output/site; a warning fails it
 	rm -rf output/site

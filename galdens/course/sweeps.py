@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 import nbformat
 from nbformat import NotebookNode
 
-from galdens._version import __version__
 from galdens.course.folders import Folder, check_folder, write_files
 from galdens.course.kernel import local_executor, submit
 from galdens.course.library import find_notebook, read_notebook
 from galdens.course.parameters import Value, checked, declared
 from galdens.course.records import recorded
 from galdens.course.surveys import resolve_survey
+from galdens.digests import code_version
 from galdens.errors import InputError, check_integer
 from galdens.io.fingerprints import path_digest
 from galdens.runtime.workers import Progress, count_workers
@@ -43,7 +43,7 @@ def sweep(
     """Run a notebook for every combination of values, each into a subfolder of `folder`.
 
     A point that fails loses no other. A point is skipped if it has already finished with the same
-    parameters, code cells, input files and version of galdens.
+    parameters, code cells, input files and source of galdens.
 
     Parameters
     ----------
@@ -126,7 +126,7 @@ def _folder_name(notebook: NotebookNode, point: dict[str, Value]) -> str:
     digests = [path_digest(value) for value in values.values() if isinstance(value, str)]
     inputs = [digest for digest in digests if digest is not None]
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
-    digest = hashlib.sha256(json.dumps([values, inputs, code, __version__]).encode()).hexdigest()
+    digest = hashlib.sha256(json.dumps([values, inputs, code, code_version()]).encode()).hexdigest()
     readable = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", changed)[:80] or "defaults"
     return f"{readable}-{digest[:8]}"
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from galdens.errors import check_number
 from galdens.result import Reconstruction
 from galdens.survey import Survey, check_survey
+from galdens.systematics.anomalies import warn_of_hot_pixels
 from galdens.systematics.null_tests import warn_of_trends
 from galdens.systematics.regression import fit_selection, named_coefficients, selection_map, warn_if_collinear
 
@@ -15,11 +16,12 @@ Method = TypeVar("Method", bound=Callable[..., Reconstruction])
 
 
 def corrected(method: Method) -> Method:
-    """Make a method run the null tests, and take the templates' fitted selection as completeness."""
+    """Make a method test its counts, and take the templates' fitted selection as completeness."""
 
     @wraps(method)
     def run(survey: Survey, **options: Any) -> Reconstruction:
         check_survey(survey)
+        warn_of_hot_pixels(survey)
         fit = fit_selection(survey)
         warn_of_trends(fit)
         if not survey.templates:

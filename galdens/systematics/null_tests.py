@@ -1,12 +1,12 @@
 """Null tests of the counts against the usual imaging systematics, which allow for clustering."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.errors import DataWarning
+from galdens.dust import dust_map
+from galdens.errors import warn
 from galdens.frames import rotate_directions
 from galdens.sphere.pixels import angles, coarse_pixels
 from galdens.survey import Survey, check_survey
@@ -47,8 +47,6 @@ def usual_templates(nside: int, frame: str | None) -> dict[str, NDArray]:
     They are the absolute Galactic and ecliptic latitudes, and declination. An unknown frame has only its own
     absolute latitude.
     """
-    from galdens.io.named import dust_map
-
     theta, longitude = np.degrees(angles(nside))
     if frame is None:
         return {"latitude": np.abs(90 - theta)}
@@ -123,17 +121,15 @@ def _coarsened(fit: Fit) -> tuple[Survey, dict[str, NDArray]]:
     return coarse, usual
 
 
-def warn_of_trends(fit: Fit, *, stacklevel: int = 2) -> list[Trend]:
+def warn_of_trends(fit: Fit) -> list[Trend]:
     """Return the `trends` that a fit leaves, and warn of those that are found."""
     tested = _test(fit)
     found = [str(trend) for trend in tested if trend.found]
     if found:
         whose = f" of {fit.survey.name}" if fit.survey.name else ""
-        warnings.warn(
+        warn(
             f"the counts{whose} follow {', '.join(found)} more than clustering would. Such imaging "
             "systematics pass for large-scale structure: give their map as a template (--template, "
-            "templates=), or mask more of the sky.",
-            DataWarning,
-            stacklevel=stacklevel,
+            "templates=), or mask more of the sky."
         )
     return tested

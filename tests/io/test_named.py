@@ -79,6 +79,7 @@ def served(monkeypatch, tmp_path, write_map):
         }
         registry[DUST]["sha256"] = hashlib.sha256(files[DUST]).hexdigest()
         monkeypatch.setattr(downloads, "registry", lambda: registry)
+        monkeypatch.setattr("galdens.dust.registry", lambda: registry)
         monkeypatch.setattr(downloads, "_PAUSES", (0, 0))
         monkeypatch.setattr(xsc, "_ROWS", ROWS)
         monkeypatch.setenv("GALDENS_DATA", str(tmp_path / "data"))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.dust import dust_map
 from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.frames import rotate_vectors, to_angles
 from galdens.io.named import planck, xsc
@@ -124,13 +125,6 @@ def is_available(name: str) -> bool:
     else:
         files = [file for file in (_MAPS[name].counts, _MAPS[name].mask) if file]
     return all(os.path.isfile(data_folder() / file) for file in files)
-
-
-def dust_map(nside: int, frame: str | None) -> NDArray[np.float64] | None:
-    """The SFD reddening E(B-V) on RING pixels, if the frame is known and the data folder holds the map."""
-    if frame is None or not os.path.isfile(data_folder() / xsc.DUST):
-        return None
-    return xsc.dust().averaged(check_integer("nside", nside, 1, MAX_NSIDE), frame)
 
 
 def _check_name(name: str, names: tuple[str, ...] = NAMES) -> str:

@@ -1,37 +1,25 @@
-"""The data folder, and the files of `data/registry.toml` that are downloaded into it."""
+"""Downloading the files of `data/registry.toml` into the data folder."""
 
 import fcntl
 import os
 import time
-import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
-import pooch
 import requests
 from tqdm import tqdm
 
-from galdens._shipped_files import shipped
 from galdens.errors import InputError
 from galdens.io.files import reading
+from galdens.runtime.data_folder import data_folder, is_intact, registry
 
 _PAUSES = (0.2, 1, 3, 10)  # seconds before each further attempt
 _BUSY = (429, 500, 502, 503, 504)  # the HTTP statuses that may pass
 _TIMEOUT = 30  # seconds without a byte
 _CHUNK_BYTES = 2**14
-
-
-def data_folder() -> Path:
-    """The folder that GALDENS_DATA names, or else the user's cache. It may be absent or read-only."""
-    return Path(os.path.expanduser(os.environ.get("GALDENS_DATA") or pooch.os_cache("galdens")))
-
-
-def registry() -> dict[str, dict[str, str]]:
-    """The address, and the SHA-256 where it is known, of each file."""
-    return tomllib.loads((shipped("data") / "registry.toml").read_text(encoding="utf-8"))
 
 
 def progress(title: str, unit: str, **options: Any) -> tqdm:
@@ -119,4 +107,4 @@ def _download_rest(url: str, partial: Path) -> None:
 
 def _has_hash(path: Path, entry: dict[str, str]) -> bool:
     with reading(path):
-        return "sha256" not in entry or pooch.file_hash(str(path)) == entry["sha256"]
+        return is_intact(path, entry)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.dust import DUST
 from galdens.errors import InputError, check_number, warn
 from galdens.frames import rotate_directions, rotate_vectors, to_vectors
 from galdens.io.atomic import atomic_path
@@ -26,7 +27,6 @@ from galdens.sphere.pixels import grid, parents
 from galdens.survey import Survey, nside_of
 
 _FILES = ("xsc_aaa.gz", "xsc_baa.gz")  # south and north of the celestial equator
-DUST = "sfd_ebv_n64_gal.fits"
 _ROWS = 1_647_599  # in both files together
 _WIDTH = 389  # columns
 _COLUMNS = {"ra": 2, "dec": 3, "glat": 7, "k20": 16, "cc_flg": 67, "use_src": 351}
