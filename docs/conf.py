@@ -49,7 +49,8 @@ FIRST = [
 ]  # the other reference pages follow by name
 # A page of the API reference for each task. An entry is a name in galdens, or a module with an `__all__`.
 TASKS = {
-    "Read a survey": "read_survey read_shells Survey load_survey read_map SkyMap load_map io.named frames",
+    "Read a survey": "read_survey read_shells Survey read_catalogue Catalogue load_survey read_map SkyMap "
+    "load_map io.named frames",
     "Make a map": "sample_posterior sample_joint Priors wiener_filter augment inpaint_sparse",
     "Use a result": "Reconstruction JointReconstruction Dipole read_result io.results",
     "Measure spectra": "measure_bands Bands spectra theory",

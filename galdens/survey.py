@@ -5,17 +5,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.errors import InputError, check_choice
+from galdens.errors import InputError, check_choice, warn
 
 FRAMES = ("galactic", "equatorial", "ecliptic")
 UNSEEN = -1.6375e30
 MAX_COUNT = 2**53
 _SAME_GALAXIES = 20  # two surveys are one if their counts agree everywhere, and hold at least this many
+RANDOMS_LABEL = "randoms "  # starts the label of the shared error that a survey's randoms cause
+# Two surveys share points if their sketches have this many in common, and this share. Chance gives far less.
+_LEAST_COMMON = 3
+_LEAST_SHARED = 0.005
 _MAX_ERROR = 10.0  # of the completeness: beyond it, the number is a percentage or a flag
 
 # A count is a spike if it is above SPIKE_FLOOR + SPIKE_FACTOR times this quantile of the observed counts.
@@ -43,6 +47,14 @@ def blanks_as_nan(values: ArrayLike, name: str = "the map") -> NDArray[np.float6
     result = array.astype(np.float64).filled(np.nan)
     result[(result > UNSEEN * (1 + 1e-5)) & (result < UNSEEN * (1 - 1e-5))] = np.nan
     return result
+
+
+class Origin(NamedTuple):
+    """A `sphere.points.Sketch` of the galaxies and of the randoms that a survey was binned from, or None."""
+
+    total: int  # of the counts. With any other, they have been changed since
+    galaxies: Any
+    randoms: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +87,8 @@ class Survey:
         A label for figures and result files.
     mock : bool
         Whether the galaxies are simulated. Figures say so.
+    origin : optional
+        Set by the readers, to tell whether two surveys were binned from the same points.
     notes : tuple of str
         What a reader understood of its file, a line each.
 
@@ -95,6 +109,7 @@ class Survey:
     name: str = ""
     mock: bool = False
     notes: tuple[str, ...] = field(default=())
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         if self.frame is not None:
@@ -182,8 +197,21 @@ def shared_variance(one: Survey, other: Survey) -> NDArray[np.float64]:
         return most
     shared = np.zeros(most.size)
     for label in sorted(one.shared_errors.keys() & other.shared_errors.keys()):
-        shared += one.shared_errors[label] * other.shared_errors[label]
+        mine, theirs = one.shared_errors[label], other.shared_errors[label]
+        if label.startswith(RANDOMS_LABEL):
+            # Where one's mask hides more of a pixel, its R randoms are among the other's R', and the
+            # covariance is R / (R R').
+            mine = theirs = np.minimum(mine, theirs)
+        shared += mine * theirs
     return np.minimum(shared, most)
+
+
+def error_from_randoms(survey: Survey) -> NDArray[np.float64]:
+    """The part (npix,) of `completeness_error` that the shot noise of the randoms makes."""
+    for label, error in survey.shared_errors.items():
+        if label.startswith(RANDOMS_LABEL):
+            return np.minimum(error, survey.completeness_error)
+    return np.broadcast_to(0.0, survey.counts.shape)
 
 
 def check_survey(survey: object) -> None:
@@ -209,6 +237,28 @@ def check_samples(surveys: Sequence[Survey]) -> None:
         enough_to_tell = one.counts[both].sum() >= min(_SAME_GALAXIES, one.counts.sum())
         if enough_to_tell and np.array_equal(one.counts[both], other.counts[both]):
             raise InputError(f"samples {i} and {j} have the same galaxies: give each sample once.")
+        _warn_of_shared_points(one, other, f"samples {i} and {j}")
+
+
+def _warn_of_shared_points(one: Survey, other: Survey, names: str) -> None:
+    """Warn of points that both surveys have, and whose shot noise nothing removes."""
+    if one.origin is None or other.origin is None:
+        return
+    kinds = {}
+    if all(each.origin and each.origin.total == each.counts.sum() for each in (one, other)):
+        kinds["galaxies"] = one.origin.galaxies, other.origin.galaxies
+    if not one.shared_errors.keys() & other.shared_errors.keys():
+        kinds["randoms"] = one.origin.randoms, other.origin.randoms
+    for kind, (mine, theirs) in kinds.items():
+        if mine is None or theirs is None:
+            continue
+        common, share = mine.overlap(theirs)
+        if common >= _LEAST_COMMON and share >= _LEAST_SHARED:
+            warn(
+                f"{names} share about {100 * share:.3g}% of their {kind}, whose shot noise will pass for a "
+                "correlation: take them out of one sample, or measure the bandpowers with no --nside "
+                "(read_catalogue), which removes that noise."
+            )
 
 
 def _check_completeness(completeness: NDArray[np.float64]) -> None:

@@ -1,6 +1,7 @@
 """Parts of the sky that are too finely drawn to hold as a map."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,18 +46,27 @@ class Coverage:
         """Whether each direction (..., 3) is inside, which it is after an odd number of edges."""
         return np.searchsorted(self.edges, grid(FINEST, "NEST").vec2pix(vectors), "right") % 2 == 1
 
-    def share(self, nside: int) -> NDArray[np.float64]:
-        """The share of each NESTED pixel that is inside: the rise of the running area across the pixel."""
+    def share(self, nside: int, pixels: NDArray[np.int64] | None = None) -> NDArray[np.float64]:
+        """The share that is inside of these NESTED pixels, or of all: the rise of the running area."""
+        pixel_size = (FINEST // nside) ** 2
+        if pixels is None:
+            return np.diff(self._area_before(np.arange(12 * nside**2 + 1) * pixel_size)) / pixel_size
+        starts = pixels * pixel_size
+        return (self._area_before(starts + pixel_size) - self._area_before(starts)) / pixel_size
+
+    def _area_before(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The area inside, along the NESTED curve up to each of these pixels of nside 2²⁹."""
+        edges, area_before_edge = self._running_area
+        last_edge = np.searchsorted(edges, places, "right") - 1
+        area_since_edge = np.where(last_edge % 2 == 1, places - edges[last_edge], 0)
+        return area_before_edge[last_edge] + area_since_edge
+
+    @cached_property
+    def _running_area(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         edges = np.r_[0, self.edges]
         lengths = np.diff(edges)
         lengths[::2] = 0  # the stretches between the ranges
-        area_before_edge = np.cumsum(np.r_[0, lengths])
-
-        pixel_size = (FINEST // nside) ** 2
-        borders = np.arange(12 * nside**2 + 1) * pixel_size
-        last_edge = np.searchsorted(edges, borders, "right") - 1
-        area_since_edge = np.where(last_edge % 2 == 1, borders - edges[last_edge], 0)
-        return np.diff(area_before_edge[last_edge] + area_since_edge) / pixel_size
+        return edges, np.cumsum(np.r_[0, lengths])
 
 
 def runs(pixels: NDArray[np.int64], nside: int) -> NDArray[np.int64]:

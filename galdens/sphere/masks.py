@@ -68,6 +68,17 @@ class Footprint:
         masks = tuple(replace(mask, frame=mask.frame or self.frame) for mask in self.masks)
         return Footprint(frame, masks, self.latitude_cut)
 
+    def held_at(self, nside: int) -> "Footprint":
+        """The same sky, with each binary mask of ranges held as a map of at least this resolution."""
+        held = 1 << (nside - 1).bit_length()  # the next power of two
+        masks = []
+        for mask in self.masks:
+            if mask.coverage is not None and not mask.fractional and mask.nside < held:
+                nested = grid(held).ring2nest(np.arange(12 * held**2))
+                mask = replace(mask, values=mask.coverage.share(held, nested))
+            masks.append(mask)
+        return replace(self, masks=tuple(masks))
+
     def at(self, vectors: NDArray[np.float64]) -> NDArray:
         """The completeness in these directions (..., 3)."""
         values = np.ones(vectors.shape[:-1], bool)

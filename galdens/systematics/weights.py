@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError, warn
 from galdens.sphere.pixels import grid
+from galdens.sphere.points import Sketch
 from galdens.survey import nside_of
 from galdens.systematics.completeness_noise import NEIGHBOURS, variance_from_randoms, variance_from_weights
 
@@ -29,6 +30,10 @@ class Binned(NamedTuple):
     # The relative variance of the completeness, from each of its two causes.
     weights_variance: NDArray[np.float64] | float = 0.0
     randoms_variance: NDArray[np.float64] | float = 0.0
+    # What tells whether another survey has the same points.
+    galaxies: Sketch | None = None
+    randoms: Sketch | None = None
+    randoms_label: str = ""
 
 
 class WeightSums(NamedTuple):

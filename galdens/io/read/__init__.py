@@ -1,4 +1,4 @@
-"""From the files that a user has to a `Survey`.
+"""From the files that a user has to a `Survey` or a `Catalogue`.
 
 A reading goes through these modules in order:
 
@@ -7,21 +7,26 @@ A reading goes through these modules in order:
    (`catalogues`, `positions`, `equinox`), a map (`maps`, `map_tables`, `map_headers`) or a MOC or
    a HealSparse map (`coverage`). `inputs` brings them and the `masks` into one frame.
 3. `reader` bins the galaxies and the randoms (`count_maps`, or `rows` with its `cuts` and `row_weights`),
-   and then calls `trimming`, `templates`, `checks` and `notes`.
+   and then calls `binning`, `trimming`, `templates`, `checks` and `notes`. `points` is a reader that keeps
+   the rows.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
+from galdens.catalogue import Catalogue
 from galdens.errors import InputError
 from galdens.io.read.cuts import shells_from
-from galdens.io.read.options import Keywords
+from galdens.io.read.options import Keywords, lists_keywords
+from galdens.io.read.points import PointReader
 from galdens.io.read.reader import Reader
 from galdens.survey import Survey
 
-__all__ = ["read_shells", "read_survey"]
+__all__ = ["read_catalogue", "read_shells", "read_survey"]
 
 
+@lists_keywords()
 def read_survey(
     source: Any = None,
     mask: Any = None,
@@ -29,28 +34,8 @@ def read_survey(
     frame: str | None = None,
     mask_frame: str | Sequence[str | None] | None = None,
     *,
-    weights: str | Sequence[str] | None = None,
-    multiplicity: str | Sequence[str] | None = None,
-    where: Mapping[str, Sequence[float | None]] | None = None,
-    randoms: Any = None,
-    templates: Mapping[str, Any] | None = None,
-    trim: bool = False,
-    latitude_cut: float | None = None,
-    invert_mask: bool | Sequence[bool] = False,
-    already_masked: bool = False,
-    column: str | None = None,
-    columns: Sequence[str] | None = None,
-    unit: str | None = None,
-    ordering: str | None = None,
-    hdu: int | str | None = None,
-    mask_column: str | Sequence[str | None] | None = None,
-    mask_ordering: str | Sequence[str | None] | None = None,
-    mask_hdu: int | str | Sequence[int | str | None] | None = None,
-    mask_nside: int | Sequence[int | None] | None = None,
-    randoms_hdu: int | str | None = None,
-    template_frame: str | None = None,
-    template_ordering: str | None = None,
     path: Any = None,
+    **options: Any,
 ) -> Survey:
     """Read a count map or a catalogue, and its selection function. `docs/inputs.md` has the rules.
 
@@ -98,36 +83,11 @@ def read_survey(
     """
     if source is not None and path is not None:
         raise InputError("source and path are two names of the input: give one.")
-    keywords = Keywords(
-        mask=mask,
-        nside=nside,
-        frame=frame,
-        mask_frame=mask_frame,
-        weights=weights,
-        multiplicity=multiplicity,
-        where=where,
-        randoms=randoms,
-        templates=templates,
-        trim=trim,
-        latitude_cut=latitude_cut,
-        invert_mask=invert_mask,
-        already_masked=already_masked,
-        column=column,
-        columns=columns,
-        unit=unit,
-        ordering=ordering,
-        hdu=hdu,
-        mask_column=mask_column,
-        mask_ordering=mask_ordering,
-        mask_hdu=mask_hdu,
-        mask_nside=mask_nside,
-        randoms_hdu=randoms_hdu,
-        template_frame=template_frame,
-        template_ordering=template_ordering,
-    )
+    keywords = Keywords.given(mask=mask, nside=nside, frame=frame, mask_frame=mask_frame, **options)
     return Reader(keywords.settings(path if source is None else source)).surveys()[0]
 
 
+@lists_keywords()
 def read_shells(
     source: Any, redshift: str = "Z", edges: Sequence[float] = (), **options: Any
 ) -> list[Survey]:
@@ -137,4 +97,31 @@ def read_shells(
     otherwise serve every bin, with a warning. Rows with no redshift are counted in a warning.
     """
     shells = shells_from(redshift, edges)
-    return Reader(Keywords(**options).settings(source, shells)).surveys()
+    return Reader(Keywords.given(**options).settings(source, shells)).surveys()
+
+
+@lists_keywords(without=("nside", "column", "ordering", "already_masked"))
+def read_catalogue(
+    source: Any, mask: Any = None, *, redshift: str | None = None, **options: Any
+) -> Catalogue:
+    """Read a catalogue and its selection function, and keep the galaxies as points.
+
+    It takes the options of `read_survey`, and no nside. Masks keep their own fineness, and templates keep
+    theirs up to nside 1024. A row takes 48 bytes.
+
+    Parameters
+    ----------
+    redshift : str, optional
+        The column by which `Catalogue.shells` cuts. Rows with no value there are counted in a warning.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> table = Table({"ra": [10.0, 11.0, 200.0], "dec": [5.0, 6.0, -40.0], "mag": [18.0, 19.0, 22.0]})
+    >>> read_catalogue(table, where={"mag": (17, 21)}).lon.round(3)
+    array([10., 11.])
+    """
+    if options.get("nside") is not None:
+        raise InputError("a Catalogue has no nside: drop it, and bin later with catalogue.binned(nside).")
+    every_redshift = None if redshift is None else shells_from(redshift, [-math.inf, math.inf])
+    return PointReader(Keywords.given(mask=mask, **options).settings(source, every_redshift)).catalogue()

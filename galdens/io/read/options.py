@@ -1,10 +1,12 @@
-"""The keywords of `read_survey`, and the checked settings that they come to."""
+"""The keywords of the readers, and the checked settings that they come to."""
 
+import difflib
+import inspect
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,10 @@ from galdens.io.read.masks import MaskSource
 from galdens.io.read.roles import COUNTS, MASK, RANDOMS, Role, checked_frame, checked_ordering, refuse_options
 from galdens.io.tables import is_table
 from galdens.sphere.pixels import MAX_NSIDE
+
+_T = TypeVar("_T")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+OfEachMask: TypeAlias = _T | Sequence[_T | None] | None  # one value for all masks, or one for each
 
 _MASK_OPTIONS = ("mask_frame", "mask_column", "mask_ordering", "mask_hdu", "mask_nside", "invert_mask")
 _HIGHEST_LATITUDE_CUT = 89
@@ -50,33 +56,43 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class Keywords:
-    """The keywords of `read_survey`, as the user gave them."""
+    """The keywords of the readers, as the user gave them. This is their one list."""
 
     mask: Any = None
-    nside: Any = None
-    frame: Any = None
-    mask_frame: Any = None
-    weights: Any = None
-    multiplicity: Any = None
-    where: Any = None
+    nside: int | None = None
+    frame: str | None = None
+    mask_frame: OfEachMask[str] = None
+    weights: str | Sequence[str] | None = None
+    multiplicity: str | Sequence[str] | None = None
+    where: Mapping[str, Any] | None = None
     randoms: Any = None
-    templates: Any = None
-    trim: Any = False
-    latitude_cut: Any = None
-    invert_mask: Any = False
-    already_masked: Any = False
-    column: Any = None
-    columns: Any = None
-    unit: Any = None
-    ordering: Any = None
-    hdu: Any = None
-    mask_column: Any = None
-    mask_ordering: Any = None
-    mask_hdu: Any = None
-    mask_nside: Any = None
-    randoms_hdu: Any = None
-    template_frame: Any = None
-    template_ordering: Any = None
+    templates: Mapping[str, Any] | None = None
+    trim: bool = False
+    latitude_cut: float | None = None
+    invert_mask: OfEachMask[bool] = False
+    already_masked: bool = False
+    column: str | None = None
+    columns: Sequence[str] | None = None
+    unit: str | None = None
+    ordering: str | None = None
+    hdu: int | str | None = None
+    mask_column: OfEachMask[str] = None
+    mask_ordering: OfEachMask[str] = None
+    mask_hdu: OfEachMask[int | str] = None
+    mask_nside: OfEachMask[int] = None
+    randoms_hdu: int | str | None = None
+    template_frame: str | None = None
+    template_ordering: str | None = None
+
+    @classmethod
+    def given(cls, **options: Any) -> "Keywords":
+        """The keywords, if each is one."""
+        known = [each.name for each in fields(cls)]
+        for name in options:
+            if name not in known:
+                choices = difflib.get_close_matches(name, known) or known
+                raise InputError(f"there is no keyword {name!r:.60}: choose from {', '.join(choices)}.")
+        return cls(**options)
 
     def settings(self, source: Any, shells: Cut | None = None) -> Settings:
         """Check the keywords, each alone and against the others."""
@@ -175,6 +191,22 @@ class Keywords:
                 f"{option} has {len(value)} values for {masks} masks: give one, or one for each."
             )
         return value[number]
+
+
+def lists_keywords(*, without: Sequence[str] = ()) -> Callable[[_Function], _Function]:
+    """Show the `Keywords` in the place of a reader's `**options`, to `help` and in the API reference."""
+
+    def decorate(reader: _Function) -> _Function:
+        signature = inspect.signature(reader)
+        *own, _ = signature.parameters.values()
+        skipped = [*signature.parameters, *without]
+        shared = [
+            each for each in inspect.signature(Keywords).parameters.values() if each.name not in skipped
+        ]
+        reader.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
+        return reader
+
+    return decorate
 
 
 def _is_list(value: Any) -> bool:

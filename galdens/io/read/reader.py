@@ -1,5 +1,6 @@
 """One reading: the galaxies and the randoms binned, the sky trimmed, and the surveys made and checked."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError, warn
 from galdens.io.files import quietly
 from galdens.io.read import checks
+from galdens.io.read.binning import selected_bins, survey_of, with_origin_of_randoms
 from galdens.io.read.count_maps import bin_map, nside_between
 from galdens.io.read.cuts import filter_of_galaxies, filters_of_randoms, warn_of_uncut_randoms
 from galdens.io.read.inputs import open_inputs
@@ -19,13 +21,14 @@ from galdens.io.read.row_weights import RowWeights
 from galdens.io.read.rows import RowSums, SelectedRows
 from galdens.io.read.sources import name_of
 from galdens.io.read.templates import ObservedSky, Template, open_templates
-from galdens.io.read.trimming import trimmed, without_weightless_regions
+from galdens.io.read.trimming import trimmed
 from galdens.runtime.memory import check_survey_fits
 from galdens.sphere.masks import Mask
 from galdens.sphere.pixels import sum_down, sum_in_cells
-from galdens.survey import Survey, as_shared
+from galdens.survey import Survey
 from galdens.systematics.anomalies import Repeats, warn_of_hot_pixels
-from galdens.systematics.completeness_noise import combined_variance, variance_from_randoms
+from galdens.systematics.apodisation import warn_if_apodised
+from galdens.systematics.completeness_noise import variance_from_randoms
 from galdens.systematics.weights import Binned, WeightSums, add_maps, select
 
 _CELLS_OF_RANDOMS = 32  # the nside at which the densities of several files of randoms are compared
@@ -71,15 +74,7 @@ class Reader:
 
     def surveys(self) -> list[Survey]:
         """The survey of each tomographic bin, or the only one."""
-        parts = self._from_catalogues() if self.galaxies else [self._from_maps()]
-        if self.settings.masks:
-            for binned in parts:
-                checks.check_mask(binned, self._area_of_masks(binned))
-        own_notes: list[list[str]] = [[] for _ in parts]
-        if self.settings.trim:
-            parts, lines = trimmed(parts, self.footprint.frame)
-            own_notes = [[line] for line in lines]
-
+        parts, own_notes = self._checked_bins()
         observed = np.any([binned.completeness > 0 for binned in parts], axis=0)
         templates = [
             each.averaged(self.nside, self.footprint.frame, self.observed_sky.weigher(each.stream, observed))
@@ -90,6 +85,17 @@ class Reader:
             self._survey(binned, self._name(number), templates, notes + own_notes[number])
             for number, binned in enumerate(parts)
         ]
+
+    def _checked_bins(self) -> tuple[list[Binned], list[list[str]]]:
+        """The maps of each tomographic bin, checked against the masks and trimmed; and any notes on each."""
+        parts = self._from_catalogues() if self.galaxies else [self._from_maps()]
+        if self.settings.masks:
+            for binned in parts:
+                checks.check_mask(binned, self._area_of_masks(binned))
+        if not self.settings.trim:
+            return parts, [[] for _ in parts]
+        parts, lines = trimmed(parts, self.footprint.frame)
+        return parts, [[line] for line in lines]
 
     def _from_maps(self) -> Binned:
         first = self.inputs.maps[0]
@@ -118,9 +124,8 @@ class Reader:
 
         checks.warn_of_few_randoms(where_observed(randoms.counts), self.nside, binned.counts.sum())
         summed = Binned(coarsened(binned.counts), coarsened(binned.completeness), coarsened(binned.hidden))
-        return select(
-            summed, WeightSums(where_observed(randoms.weights), where_observed(randoms.squares)), None
-        )
+        area = WeightSums(where_observed(randoms.weights), where_observed(randoms.squares))
+        return with_origin_of_randoms(select(summed, area, None), randoms, 0)
 
     def _sum_of_maps(self, nside: int) -> Binned:
         whole_pixels = not self.settings.already_masked
@@ -137,21 +142,13 @@ class Reader:
             if not galaxies.counts[number].any():
                 self._refuse_empty_selection(number, hidden=galaxies.hidden[number].any())
         randoms = self._sum_of_randoms(self.nside, galaxies.weights.sum(axis=0)) if self.randoms else None
-        completeness = self.footprint.completeness(self.nside, whole_pixels=False).astype(float)
+        if randoms is not None:
+            self._check_number_of_randoms(galaxies, randoms)
+        return selected_bins(galaxies, randoms, self.footprint, weighted=bool(self.settings.weights))
 
-        parts = []
-        for number in range(self.bins):
-            hidden = galaxies.hidden[number] + galaxies.weightless[number]
-            binned = Binned(galaxies.counts[number], completeness, hidden)
-            area = None
-            if randoms is not None:
-                checks.warn_of_few_randoms(randoms.counts[number], self.nside, binned.counts.sum())
-                area = WeightSums(randoms.weights[number], randoms.squares[number])
-            weights = None
-            if self.settings.weights:
-                weights = WeightSums(galaxies.weights[number], galaxies.squares[number])
-            parts.append(select(binned, area, weights))
-        return without_weightless_regions(parts, galaxies.weightless.sum(axis=0), self.footprint.frame)
+    def _check_number_of_randoms(self, galaxies: RowSums, randoms: RowSums) -> None:
+        for counts, numbers in zip(galaxies.counts, randoms.counts, strict=True):
+            checks.warn_of_few_randoms(numbers, self.nside, counts.sum())
 
     def _sum_of_galaxies(self) -> RowSums:
         repeats = Repeats()
@@ -174,7 +171,7 @@ class Reader:
 
     def _sum_of_randoms(self, nside: int, galaxies: NDArray) -> RowSums:
         """The sums over all the files of randoms, whose densities are checked against `galaxies` (npix,)."""
-        sums = RowSums.zeros(self.bins, nside)
+        sums = RowSums(self.bins, nside)
         coarse = []
         for rows in self.randoms:
             own = rows.binned(self.footprint, nside, kept=self.observed_sky.add_randoms)
@@ -220,22 +217,15 @@ class Reader:
         return float(np.prod([mask.values.mean() for mask in self.footprint.masks]))
 
     def _survey(self, binned: Binned, name: str, templates: Sequence[Template], notes: list[str]) -> Survey:
-        for template in templates:
-            template.check_defined(binned.completeness > 0)
-        randoms_variance = self._variance_of_map_of_randoms() + binned.randoms_variance
-        survey = Survey(
-            binned.counts,
-            binned.completeness,
-            self.footprint.frame,
-            completeness_error=np.sqrt(combined_variance(binned.weights_variance, randoms_variance)),
-            shared_errors=as_shared(np.sqrt(randoms_variance)),
-            name=name,
-            mock=self.inputs.mock,
-            templates={template.name: template.values for template in templates},
-        )
+        if self.inputs.numbers_of_randoms is not None:
+            label = hashlib.sha256(self.inputs.numbers_of_randoms.data).hexdigest()[:16]
+            binned = binned._replace(randoms_variance=self._variance_of_map_of_randoms(), randoms_label=label)
+        survey = survey_of(binned, self.footprint.frame, templates, name=name, mock=self.inputs.mock)
         masked = bool(self.footprint.masks or self.footprint.latitude_cut or self.randoms)
         checks.warn_of_empty_sky(survey, masked=masked, trimmed=self.settings.trim)
-        warn_of_hot_pixels(survey)
+        fractional = not self.settings.randoms and any(mask.fractional for mask in self.footprint.masks)
+        if not (fractional and warn_if_apodised(survey)):  # a taper makes hot pixels of its own
+            warn_of_hot_pixels(survey)
         if self.inputs.numbers_of_randoms is not None:
             numbers = self.inputs.numbers_of_randoms
             checks.warn_of_few_randoms(numbers, self.footprint.nside, survey.counts.sum(), "map of nside")
@@ -261,7 +251,8 @@ class Reader:
         name = name_of(settings.inputs[0])
         if len(settings.inputs) > 1:
             name += f" and {len(settings.inputs) - 1} more"
-        labels = [cut.label(number if cut.tomographic else 0) for cut in settings.all_cuts]
+        cuts = [cut for cut in settings.all_cuts if np.isfinite(cut.edges).any() or not cut.tomographic]
+        labels = [cut.label(number if cut.tomographic else 0) for cut in cuts]
         return ", ".join([name, *labels])
 
     def _notes(self, templates: Sequence[Template]) -> Iterator[str]:
