@@ -45,7 +45,12 @@ def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
         above, at = _tails(factor, rate, some)
         u = above + rng.random(len(at)) * at
         hot = tracer.pixels[_hot_pixels(factor, rate)]
-        if len(hot):
+        if not np.isfinite(u).all():
+            messages.append(
+                "the run has ended in NaN, so do not trust any of its result: look for extreme counts or "
+                "templates and mask them, or leave the priors and the sampler's settings unset."
+            )
+        elif len(hot):
             messages.append(
                 f"pixel {hot[0]} (RING) holds far more galaxies than the model allows ({len(hot)} in all "
                 "do). Do not trust the map near them, or the small-scale spectrum: look for stars or "

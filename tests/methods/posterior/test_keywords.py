@@ -4,10 +4,14 @@ import inspect
 from concurrent.futures import ThreadPoolExecutor
 
 import ducc0
+import numpy as np
 import pytest
 
 import galdens
 from galdens.methods.posterior.mcmc.driver import Driver
+from galdens.methods.posterior.misfit import misfits
+from galdens.methods.posterior.sampling import run_chains
+from galdens.methods.posterior.settings import RunSettings
 from galdens.simulate import mock_survey
 
 SURVEY = mock_survey(4, mean_count=30, rng=0).survey
@@ -60,3 +64,11 @@ def test_the_transforms_that_a_run_reports_are_those_that_ducc0_made(monkeypatch
     with ThreadPoolExecutor(2) as executor:
         galdens.sample_posterior(SURVEY, sampler="hmc", chains=2, samples=6, rng=0, executor=executor)
     assert spent[0] == spent[1] > 100
+
+
+def test_a_run_that_ends_in_nan_says_so():
+    with run_chains([SURVEY], RunSettings(chains=1, samples=1, rng=0)) as run, np.errstate(all="ignore"):
+        position = run.driver.state.chains[0].position.copy()
+        position[run.model.blocks["modes"].where] = np.nan
+        (message,) = misfits(run.model, position, 0)
+    assert "ended in NaN" in message and "mean map holds" not in message
