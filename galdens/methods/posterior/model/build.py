@@ -46,7 +46,7 @@ def assemble(
         blocks.append(Correlation(guess.correlation, priors))
     blocks.append(Modes(sphere, tracers, guess.precision))
     if skewness:
-        blocks += [Skewness(i, variance, priors) for i, variance in enumerate(guess.field_variance)]
+        blocks += [Skewness(i, tracer, guess.field_variance[i], priors) for i, tracer in enumerate(tracers)]
     if guess.loadings.size:
         blocks.append(SharedSmallScales(tracers, guess.loadings))
     log_density_variance = guess.field_variance + np.sum(guess.loadings**2, axis=1)

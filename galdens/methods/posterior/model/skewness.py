@@ -3,6 +3,10 @@
 With s = 0 the density is log-normal. Gravity gives s > 0, which fills the voids and raises the peaks. The
 added term levels off, since one that goes on growing draws rare peaks in the mask, with far more power than
 real skies have.
+
+In the added term, z is measured from its mean over the survey. Otherwise counts that would be fitted better
+by a bend at another level would move z on the whole observed sky. Since z has no monopole, the mask would
+move the other way, and fill with a false overdensity.
 """
 
 import math
@@ -14,6 +18,7 @@ from galdens.methods.posterior.mcmc.target import Quantity
 from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation, Stage
 from galdens.methods.posterior.model.kernels import skew_backward, skew_forward
 from galdens.methods.posterior.model.priors import Priors
+from galdens.methods.posterior.model.tracer import Tracer
 from galdens.spectra.tools import variance
 
 _LARGEST = 1.5  # of |s|. From 1.54, the density would not rise with z everywhere.
@@ -31,9 +36,11 @@ class Skewness(Block):
 
     stage = Stage.TRANSFORM
 
-    def __init__(self, tracer: int, field_variance: float, priors: Priors) -> None:
-        self.name = f"skewness {tracer}"
-        self.tracer = tracer
+    def __init__(self, index: int, tracer: Tracer, field_variance: float, priors: Priors) -> None:
+        self.name = f"skewness {index}"
+        self.tracer = index
+        self.pixels = tracer.pixels
+        self.weights = tracer.rate / tracer.rate.sum(dtype=float).astype(tracer.rate.dtype)  # of z's mean
         self.mean_bell, _ = _bell_moments(field_variance)
         centre, width = priors.skew
         self.guess = self.prior_centre = np.array([centre])
@@ -45,12 +52,18 @@ class Skewness(Block):
 
     def forward(self, x: NDArray, evaluation: Evaluation) -> NDArray:
         z = evaluation.log_rate[self.tracer]
-        evaluation.log_rate[self.tracer] = skew_forward(z, *self._constants(x, z))
-        return z
+        level = self.weights @ z
+        centred = z - level
+        evaluation.log_rate[self.tracer] = skew_forward(centred, *self._constants(x, z))
+        evaluation.log_rate[self.tracer] += level
+        return centred
 
     def backward(self, x: NDArray, saved: NDArray, evaluation: Evaluation) -> NDArray:
-        z = saved
-        by_skewness = skew_backward(z, *self._constants(x, z), evaluation.by_log_rate[self.tracer])
+        centred = saved
+        gradient = evaluation.by_log_rate[self.tracer]
+        total = gradient.sum()
+        by_skewness = skew_backward(centred, *self._constants(x, centred), gradient)
+        gradient += (total - gradient.sum()) * self.weights  # through the level
         slope = 1 - (_skewness(x) / _LARGEST) ** 2  # ds/dx
         return np.array([slope * by_skewness])
 
@@ -67,7 +80,8 @@ class Skewness(Block):
 
     def realise(self, x: NDArray, realisation: Realisation) -> None:
         z = realisation.log_density[self.tracer]
-        z[:] = skew_forward(z, *self._constants(x, z))
+        level = self.weights @ z[self.pixels]
+        z[:] = skew_forward(z - level, *self._constants(x, z)) + level
         quantity = Quantity("skew", self.tracer, "the skewness parameter", lenient=True)
         realisation.trace[quantity] = _skewness(x)
 

@@ -14,6 +14,7 @@ from galdens.methods.posterior.mcmc.hmc import Hmc
 from galdens.methods.posterior.mcmc.sampler import Phase, Plan
 from galdens.methods.posterior.model import build
 from galdens.methods.posterior.model.assembly import Model
+from galdens.methods.posterior.model.block import Evaluation
 from galdens.methods.posterior.model.gamma_mixture import GammaMixture
 from galdens.methods.posterior.model.kernels import multiply_modes
 from galdens.methods.posterior.model.tracer import Tracer
@@ -168,3 +169,16 @@ def test_blocks_out_of_order_are_refused(monkeypatch):
         Model(model.sphere, model.tracers, [spectrum, modes, mean_rate, skewness, likelihood])
     with pytest.raises(ValueError, match="one name"):
         Model(model.sphere, model.tracers, [spectrum, modes, skewness, skewness, mean_rate, likelihood])
+
+
+def test_the_transform_gains_nothing_from_a_shift_of_the_observed_sky(monkeypatch):
+    model = model_of(monkeypatch)
+    z = np.random.default_rng(0).normal(size=len(model.tracers[0].pixels))
+
+    def transformed(field):
+        evaluation = Evaluation(with_potential=False)
+        evaluation.log_rate = [field]
+        model.blocks["skewness 0"].forward(np.array([0.8]), evaluation)
+        return evaluation.log_rate[0]
+
+    np.testing.assert_allclose(transformed(z + 0.5), transformed(z) + 0.5)
