@@ -22,7 +22,7 @@ NSIDE = 64
 PIXEL = hp.nside2resol(NSIDE, arcmin=True) / 60
 KINDS = ("log-normal", "particle-mesh")
 COUNTS = (3, 10, 30)  # galaxies a pixel, which the mocks take in turn
-MOCKS = 12
+MOCKS = 24
 PLACES = 3000
 Z_90 = 1.645
 

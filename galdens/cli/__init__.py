@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from galdens._version import __version__
-from galdens.cli import bands, course, reconstruct, several
+from galdens.cli import bands, course, reconstruct, several, view
 from galdens.errors import InputError
 
 __all__ = ["main"]
@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     reconstruct.add_commands(subparsers)
     several.add_commands(subparsers)
     bands.add_commands(subparsers)
+    view.add_commands(subparsers)
     course.add_commands(subparsers)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}")
