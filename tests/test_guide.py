@@ -71,10 +71,28 @@ def test_the_readme_draws_its_picture(follow):
 def test_the_quick_start(follow):
     names = follow(GUIDE / "quickstart.md")
     np.testing.assert_allclose(names["mean"], names["result"].mean, atol=1e-6)  # the two routes
-    counted = names["survey"].counts[names["disc"]].mean() / names["survey"].mean_count - 1
-    assert abs(names["in_each_sample"].mean() - counted) < 2 * names["in_each_sample"].std()
+    disc = hp.query_disc(32, hp.ang2vec(58.08, 87.96, lonlat=True), np.radians(3))
+    counted = names["survey"].counts[disc].mean() / names["survey"].mean_count - 1
+    assert abs(names["coma"].mean - counted) < 2 * names["coma"].std
+    assert "<title>galaxies.csv" in Path("sky.html").read_text("utf-8")
     assert hp.get_nside(names["error"]) == 32
     np.testing.assert_allclose(sacc.Sacc.load("bands.sacc").mean, sacc.Sacc.load("python.sacc").mean)
+
+
+def test_using_the_map(follow):
+    names = follow(GUIDE / "map.md")
+    here, truth = names["here"], names["mock"].delta
+    assert here.mean == pytest.approx(names["same"].mean) == pytest.approx(names["also"].mean)
+    disc = hp.query_disc(32, hp.ang2vec(58.1, 88, lonlat=True), np.radians(3))
+    assert abs(here.mean - truth[disc].mean()) < 3 * here.std < 0.2
+
+    sure = names["sure"]
+    true = hp.smoothing(truth, np.radians(6))[hp.ang2pix(32, sure["lon"], sure["lat"], lonlat=True)]
+    assert len(sure) > 20 and np.all((true > 0) == (sure["kind"] == "peak"))
+    assert Path("peaks.html").stat().st_size < 1e6
+
+    assert np.all(np.abs(names["cross"].mean) < 3 * names["cross"].std)
+    np.testing.assert_allclose(names["ratio"], 0.1, atol=0.015)
 
 
 def test_which_spectrum(follow):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import galdens
 from galdens import DataWarning, InputError, JointReconstruction, Reconstruction
+from galdens.course.landmarks import name_peaks
 from galdens.structures import find_structures
 
 pytestmark = pytest.mark.filterwarnings("error::galdens.DataWarning")
@@ -212,4 +213,6 @@ def test_2mass_has_its_superclusters(real_file):
     found = SkyCoord(peaks["lon"], peaks["lat"], frame="galactic")
     shapley_coma_hercules = SkyCoord([202.0, 194.95, 241.3], [-31.5, 27.98, 17.75], unit="deg")
     assert np.all(shapley_coma_hercules.match_to_catalog_sky(found)[1] < 2 * u.deg)
+    assert {"Shapley", "Coma", "Hercules"} <= set(name_peaks(table)["name"])
+    assert set(name_peaks(find_structures(replace(result, mock=True), 3))["name"]) == {""}
     assert result.at(shapley_coma_hercules[1], radius=1).mean > 1

@@ -55,7 +55,7 @@ def _view(arguments: argparse.Namespace) -> None:
     check_writable(arguments.output, arguments.overwrite)
 
     from galdens.structures import find_structures
-    from galdens.viewer import explore
+    from galdens.viewer.widget import explore
 
     subject, surveys = _read(arguments)
     markers = None

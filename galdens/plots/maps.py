@@ -57,7 +57,7 @@ def plot_maps(
         What the maps were made from. If its frame is known, they are shown in Galactic
         coordinates. If it is a mock, they say so.
     label, limits, cmap
-        The colour bar's text, ends and colours. By default the ends leave out the extreme 0.5%.
+        The colour bar's text, ends and colours. By default the ends leave out the extreme 0.5% of the view.
     outline : (npix,) boolean array
         A region whose edge is drawn, such as `survey.observed`.
     zoom : (longitude, latitude, side)
@@ -76,7 +76,10 @@ def plot_maps(
     region = None if outline is None else _checked(outline)
     frame = None if source is None else source.frame
     shown = shown_frame(frame) if rotate else frame
-    scale = ScalarMappable(Normalize(*(limits or colour_limits(list(checked.values())))), cmap)
+    in_view = list(checked.values())
+    if zoom is not None:
+        in_view = [sky[close_up(nside_of(sky), frame if rotate else None, zoom)].ravel() for sky in in_view]
+    scale = ScalarMappable(Normalize(*(limits or colour_limits(in_view))), cmap)
 
     rows = math.ceil(len(checked) / check_integer("columns", columns, 1))
     width, height = _figure_size(rows, columns, zoomed=zoom is not None)
@@ -91,7 +94,7 @@ def plot_maps(
             mark_mock(ax, source)
         for ax in spare:
             ax.remove()
-        _colour_bar(list(used), scale, label, list(checked.values()), coordinates)
+        _colour_bar(list(used), scale, label, in_view, coordinates)
     return figure
 
 

@@ -201,3 +201,9 @@ def test_a_map_can_stay_in_its_own_frame():
 def test_a_long_name_keeps_the_edges_of_its_tomographic_bin():
     figure = plots.plot_result(replace(BARE, name="catalogue.fits, 0.1 ≤ redshift < 0.2"))
     assert figure.axes[0].get_title().startswith("…, 0.1 ≤ redshift < 0.2")
+
+
+def test_a_close_up_has_the_colour_scale_of_what_it_shows():
+    latitude = hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True)[1]
+    (bar,) = plots.plot_map(latitude, zoom=(0, 40, 20)).axes[0].child_axes
+    assert bar.get_xlim() == pytest.approx((30, 50), abs=1.5)

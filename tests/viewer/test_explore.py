@@ -13,7 +13,7 @@ from astropy.table import Table
 
 from galdens import InputError, JointReconstruction, SkyMap
 from galdens.cli import main
-from galdens.viewer import explore
+from galdens.viewer.widget import explore
 
 
 def scene_in(path):

@@ -6,7 +6,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from galdens.course.kernel import KERNEL
 
 CODE = """import galdens
-from galdens.viewer import explore
+from galdens.viewer.widget import explore
 
 survey = galdens.simulate.mock_survey(16, rng=0).survey
 explore(galdens.wiener_filter(survey, draws=4, rng=0), survey)"""

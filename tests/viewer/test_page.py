@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from galdens import JointReconstruction
-from galdens.viewer import explore
+from galdens.viewer.widget import explore
 
 # What the page says, and the colour that it shows, with the pointer at each of some places on the stage.
 READ = """places => {
