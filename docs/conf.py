@@ -2,6 +2,7 @@
 
 import pkgutil
 import shutil
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -22,7 +23,8 @@ include_patterns = [
     "notebooks/*.ipynb",
 ]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline"]
+extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline", "front_viewer"]
+sys.path.append(str(Path(__file__).parent))  # which holds the last of them
 
 nb_execution_mode = "off"  # the notebooks are stored with their outputs
 nb_render_markdown_format = "myst"  # plain CommonMark has no tables
@@ -39,7 +41,7 @@ html_theme, html_title, html_show_copyright = "furo", f"galdens {release}", Fals
 html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 API = Path(__file__).parent / "api"
-GUIDE = ["quickstart", "choosing", "release", "warnings", "glossary"]
+GUIDE = ["quickstart", "map", "choosing", "release", "warnings", "glossary"]
 FIRST = [
     "inputs",
     "results",
@@ -52,14 +54,16 @@ TASKS = {
     "Read a survey": "read_survey read_shells Survey read_catalogue Catalogue load_survey read_map SkyMap "
     "load_map io.named frames",
     "Make a map": "sample_posterior sample_joint Priors wiener_filter augment inpaint_sparse",
-    "Use a result": "Reconstruction JointReconstruction Dipole read_result io.results",
+    "Use a result": "Reconstruction JointReconstruction find_structures explore Dipole read_result "
+    "io.results",
     "Measure spectra": "measure_bands Bands spectra theory",
     "Check a result": "InputError DataWarning ConvergenceWarning validate footprint",
     "Draw figures": "plots widgets",
     "Simulate": "simulate course.mock_files course.mock_release sphere",
     "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
     "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
-    "Run the course": "course course.claims course.paper_figures course.surveys course.lensing",
+    "Run the course": "course course.claims course.paper_figures course.surveys course.lensing "
+    "course.landmarks",
 }
 
 

@@ -28,5 +28,7 @@ from .result import Reconstruction as Reconstruction
 from .skymap import SkyMap as SkyMap
 from .spectra.bands import Bands as Bands
 from .spectra.estimate import measure_bands as measure_bands
+from .structures import find_structures as find_structures
 from .survey import Survey as Survey
 from .systematics.dipole import Dipole as Dipole
+from .viewer.widget import explore as explore
