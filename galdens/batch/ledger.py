@@ -10,7 +10,7 @@ from typing import Any
 
 from astropy.table import Table
 
-from galdens.errors import InputError
+from galdens.errors import InputError, printable
 from galdens.io.atomic import atomic_path, check_writable
 from galdens.io.fingerprints import fingerprint
 from galdens.runtime.seeds import Seed, seed_of
@@ -31,11 +31,6 @@ class Row:
     power: float = math.nan
     error: float = math.nan
     message: str = "-"
-
-
-def printable(text: str) -> str:
-    """The text with escapes for what a line of a file cannot hold: newlines, and bytes that are not UTF-8."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def name_as_bytes(name: str) -> bytes:

@@ -12,8 +12,8 @@ import loky
 import numpy as np
 from astropy.table import Table
 
-from galdens.batch.ledger import Ledger, Row, name_as_bytes, printable
-from galdens.errors import InputError, check_choice, warn
+from galdens.batch.ledger import Ledger, Row, name_as_bytes
+from galdens.errors import InputError, check_choice, printable, warn
 from galdens.io.fingerprints import fingerprint
 from galdens.io.read import read_survey
 from galdens.methods.registry import METHODS

@@ -61,7 +61,7 @@ def test_the_command_gives_what_the_function_does(mock, capsys):
         ("--map-frame galactic", "no --map names a file"),
         ("--map a kappa.fits --map a other.fits --map-frame galactic", "same name"),
         ("--map a kappa.fits --map-frame galactic --map-frame ecliptic", "given 2 times"),
-        ("--map a kappa.fits --map-frame galactic --map-beam dndz.txt", "other multipoles"),
+        ("--map a kappa.fits --map-frame galactic --map-beam dndz.txt", "may not be the multipole"),
         ("--map a kappa.fits --map-frame galactic --sacc kappa.fits --overwrite", "same file"),
         ("--edges 2 100", "edges are"),
         ("--nside 1000000", "GB"),

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from galdens import DataWarning
+from galdens import DataWarning, InputError
 from galdens.io.redshifts import as_distributions, read_redshifts
 
 EDGES = np.linspace(0, 1, 21)
@@ -70,10 +70,11 @@ ONE_TRACER = [
 
 
 @pytest.mark.parametrize("table", ONE_TRACER, ids=lambda table: table[0])
-def test_one_distribution_is_found_and_never_taken_for_several(text, refused, table):
+def test_one_distribution_is_found_and_never_taken_for_several_in_silence(text, table):
     assert_read(text(*table), NEAR)
     for tracers in (2, 3):
-        refused("one distribution", read_redshifts, text(*table), tracers)
+        with pytest.raises((InputError, DataWarning), match=r"one distribution|looks like"):
+            read_redshifts(text(*table), tracers)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +83,57 @@ def test_one_distribution_is_found_and_never_taken_for_several(text, refused, ta
 def test_two_tracers(text, refused, header):
     assert_read(text(header, Z, NEAR, FAR), NEAR, FAR)
     refused("--redshifts-column", read_redshifts, text(header, Z, NEAR, FAR), 1)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "z,BGS_all,LRG",
+        "z,dndz,dndz_qso",
+        "z,lrg,lrg_hi",
+        "z,wide_area,deep",
+        "z,min,v",
+        "x,specz,photoz",
+        "the redshifts of my two samples",
+    ],
+)
+@pytest.mark.parametrize("pair", [(NEAR, FAR), (np.exp(-3 * Z), 9 * Z**2)], ids=["peaks", "slopes"])
+def test_with_one_column_for_each_tracer_they_are_the_distributions(text, header, pair):
+    assert_read(text(header, Z, *pair, delimiter=","), *pair)
+
+
+def test_rows_typed_with_no_steady_layout_are_all_read(tmp_path):
+    (tmp_path / "a.txt").write_text("# z_low n\n0.1,2 # the first\n0.2\t150\n0.3; 2,5\n")
+    (found,) = read_redshifts(tmp_path / "a.txt", 1)
+    assert_allclose([found.z, found.dndz], [[0.15, 0.25, 0.35], [2, 150, 2.5]])
+
+
+@pytest.mark.parametrize(
+    ("message", "table"),
+    [
+        ("'col1'.*read as z", ("", INDEX, NEAR)),
+        ("'log_z'.*read as z", ("log_z dndz", Z, NEAR)),
+        ("'1.z'.*read as z", ("1+z dndz", 1 + Z, NEAR)),
+        ("'nbar'.*comoving", ("z nbar", Z, NEAR)),
+        ("'bias'.*another quantity", ("z dndz bias", Z, NEAR, 5 + 9 * Z)),
+        ("'dndz'.*other units", ("z counts dndz", Z, 99 * NEAR, NEAR)),
+        ("'col4'.*sum", ("", Z, NEAR, FAR, NEAR + FAR)),
+        ("'total'.*sum", ("z total a b", Z, NEAR + FAR, NEAR, FAR)),
+        ("line 1 .*header", ("0 1", HIGH, NEAR)),
+    ],
+)
+def test_a_column_that_looks_like_something_else_is_read_and_named(text, message, table):
+    with pytest.warns(DataWarning, match=message):
+        found = read_redshifts(text(*table), len(table) - 2)
+    assert_allclose(found[-1].dndz[-20:], table[-1], rtol=1e-5)
+
+
+def test_thousands_and_a_qp_ensemble_are_named(tmp_path, refused):
+    (tmp_path / "a.txt").write_text("z N\n0.1 987\n0.2 1,374\n0.3 640\n")
+    refused("line 3 .*'1,374'.*thousands", read_redshifts, tmp_path / "a.txt", 1)
+    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+        file["meta/pdf_name"], file["meta/bins"], file["data/pdfs"] = [b"hist"], [EDGES], [NEAR, FAR]
+    refused("qp ensemble", read_redshifts, tmp_path / "a.hdf5", 2)
 
 
 @pytest.mark.parametrize(
@@ -131,21 +183,12 @@ def test_a_file_with_lenses_and_sources_asks_which(tmp_path, refused):
         ("'z'.*km/s", 1, ("z dndz", C * Z, NEAR)),
         ("'cz'.*km/s", 1, ("cz dndz", 30 * Z, NEAR)),
         ("'z_edges'.*which edge", 1, ("z_edges dndz", LOW, NEAR)),
-        ("both 'z_spec' and 'z_phot'", 1, ("z_spec z_phot dndz", Z, 2 * Z, NEAR)),
-        ("'col1'.*index", 1, ("", INDEX, NEAR)),
-        ("no column of redshifts", 1, ("log_z dndz", Z, NEAR)),
-        ("'nbar'.*comoving", 1, ("z nbar", Z, NEAR)),
+        ("both 'z_spec' and 'z_phot'", 1, ("z_spec z_phot dndz", Z, Z + 0.01, NEAR)),
         ("comoving", 2, ("zmid zlow zhigh n(z) Nbin Vol_bin", Z, LOW, HIGH, FAR, NEAR, 1e9 * Z**2)),
-        ("'counts', 'dndz'", 2, ("z counts dndz", Z, 99 * NEAR, NEAR)),
-        ("no column of redshifts", 1, ("1+z dndz", 1 + Z, NEAR)),
-        ("'col4'", 3, ("", Z, NEAR, FAR, NEAR + FAR)),
-        ("'total'", 3, ("z total a b", Z, NEAR + FAR, NEAR, FAR)),
-        ("line 4 .*1.374 .*thousands", 1, ("z N", Z[:5], [12, 987, 1.374, 2.1, 640])),
         ("line 5 .*'dndz'", 1, ("z dndz", Z, np.where(INDEX == 3, np.nan, NEAR))),
         ("line 5 .*-99 .*'dndz'", 1, ("z dndz", Z, np.where(INDEX == 3, -99, NEAR))),
         ("line 5 .*'z'", 1, ("z dndz", np.where(INDEX == 3, 0.1, Z), NEAR)),
         ("line 5 .*'z_high'", 1, ("z_low z_high dndz", LOW, np.where(INDEX == 3, 0.1, HIGH), NEAR)),
-        ("line 1 .*header", 1, ("0 1", HIGH, NEAR)),
         ("'dndz'.*is 0", 1, ("z dndz", Z, 0 * Z)),
         ("negative redshifts", 1, ("z dndz", Z - 0.3, NEAR)),
         ("'BIN1'.*per bin", 1, ("z_low z_high BIN1", LOW**2, HIGH**2, NEAR)),

@@ -14,6 +14,7 @@ from galdens.frames import rotate_vectors, to_vectors
 from galdens.io.files import quietly
 from galdens.io.names import listing
 from galdens.io.read.equinox import check_equinox
+from galdens.io.read.matches import Extra, Match, as_numbers
 from galdens.io.read.positions import Pair, all_pairs, split_name
 from galdens.io.tables.angles import DEGREES, parse_angle, unit_named
 from galdens.io.tables.table import SAMPLE_ROWS, Block, Table, texts
@@ -57,13 +58,13 @@ class Catalogue:
         ]
         return f"catalogue, {self.table.kind}, positions {' and '.join(columns)}"
 
-    def rows(self, frame: str | None, extra: Sequence[int], *, gridded: bool = False) -> Iterator[Rows]:
+    def rows(self, frame: str | None, extra: Sequence[Extra], *, gridded: bool = False) -> Iterator[Rows]:
         """Of the rows that have a position: their numbers, their vectors in `frame`, and `extra` columns.
 
         The positions of a `gridded` table are the centres of pixels, and so may well be whole numbers.
         """
         tally = _PositionTally()
-        blocks = self.table.blocks([*self.pair.columns, *self.pair.parts, *extra])
+        blocks = self.table.blocks(self._to_read(extra))
         for numbers, degrees, others in self._parsed(blocks, extra):
             placed = ~np.isnan(degrees).any(axis=0)
             if not placed.all():
@@ -136,24 +137,35 @@ class Catalogue:
             return [unit or "rad" for unit in units]
         return units
 
-    def _parsed(self, blocks: Iterable[Block], extra: Sequence[int]) -> Iterator[Rows]:
+    def _parsed(self, blocks: Iterable[Block], extra: Sequence[Extra]) -> Iterator[Rows]:
         """Row numbers, positions (2, rows) in degrees, with NaN for blanks, and the extra columns."""
         first_extra = 2 + len(self.pair.parts)
+        read = self._to_read(extra)
         for numbers, arrays in blocks:
             if self.table.sizes and numbers[:2].tolist() == [1]:  # IDL writes whole columns in one row
                 numbers = 1 + np.arange(arrays[0].size)
                 arrays = [array.ravel() for array in arrays]
-            if any(array.size != numbers.size for array in arrays):
-                raise InputError(
-                    f"{self.label} has a vector in each row of the columns read ({listing(self.names)}): "
-                    "name --columns that have one value a row."
-                )
+            for column, array in zip(read, arrays, strict=True):
+                if array.size != numbers.size:
+                    raise self._vector_in(column)
             degrees = self._position(numbers, arrays[:2])
             if self.pair.parts:
                 degrees = self._joined(degrees, arrays[2:first_extra])
             self._check_range(numbers, degrees)
             others = zip(arrays[first_extra:], extra, strict=True)
-            yield numbers, degrees, [self.table.numbers(values, column) for values, column in others]
+            yield numbers, degrees, [as_numbers(self.table, values, column) for values, column in others]
+
+    def _to_read(self, extra: Sequence[Extra]) -> list[int]:
+        columns = [each.column if isinstance(each, Match) else each for each in extra]
+        return [*self.pair.columns, *self.pair.parts, *columns]
+
+    def _vector_in(self, column: int) -> InputError:
+        remedy = "save the element that you mean as a column of its own"
+        if column in self.pair.columns:
+            remedy = "name --columns that have one value a row"
+        return InputError(
+            f"{self.label} has a vector in each row of its column {self.table.names[column]!r}: {remedy}."
+        )
 
     def _position(self, numbers: NDArray[np.int64], arrays: Sequence[NDArray]) -> NDArray[np.float64]:
         """Two columns in degrees (2, rows)."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError, warn
-from galdens.io.read.flags import HIGH_FLAGS, LOW_FLAGS
+from galdens.flags import HIGH_FLAGS, LOW_FLAGS
 from galdens.io.read.maps import MapStream
 from galdens.runtime.memory import check_survey_fits
 from galdens.sphere.masks import Footprint

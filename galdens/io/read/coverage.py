@@ -12,8 +12,9 @@ from galdens.io.files import corrupt, quietly, reading
 from galdens.io.names import column_index, listing
 from galdens.io.read.map_headers import frame_of
 from galdens.io.read.maps import MapStream, Pixels
+from galdens.io.read.positions import find_positions
 from galdens.io.read.roles import Role
-from galdens.io.tables.foreign import NOT_A_SPATIAL_MOC
+from galdens.io.tables.foreign import MULTI_ORDER_MAP, NOT_A_SPATIAL_MOC
 from galdens.io.tables.table import Table
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.coverage import DEEPEST_ORDER, SKY, Coverage
@@ -32,8 +33,16 @@ def is_moc(table: Table) -> bool:
     return packed or [name.upper() for name in table.names] == ["UNIQ"] or _has_other_dimensions(table)
 
 
+def refuse_multi_order_map(table: Table) -> None:
+    """Such a map has the cells of a MOC, and a value in each."""
+    has_cells = table.card("ORDERING") == "NUNIQ" or table.names[:1] in (["UNIQ"], ["uniq"])
+    if has_cells and len(table.names) > 1 and not find_positions(table.names, None):
+        raise InputError(f"{table.label} is {MULTI_ORDER_MAP}.")
+
+
 def read_moc(table: Table) -> Coverage:
     """The sky that a MOC covers."""
+    refuse_multi_order_map(table)
     if _has_other_dimensions(table) or len(table.names) > 1:
         raise InputError(f"{table.label} is {NOT_A_SPATIAL_MOC}.")
     stored = np.concatenate([np.empty(0, np.int16), *(block.ravel() for _, (block,) in table.blocks([0]))])
@@ -153,9 +162,7 @@ def _field(fields: Sequence[str], primary: str, role: Role, path: str) -> str:
     likely = role.likely(fields)
     if likely:
         return fields[likely[0]]
-    if (
-        len(fields) > 1 and role.noun != "mask"
-    ):  # a mask's values are checked, and its primary field says where
+    if len(fields) > 1 and not role.is_mask:  # a mask's values are checked, and its primary field says where
         warn(
             f"{path} has the fields {listing(fields)}, and its primary one, {primary!r}, is read: to be sure "
             f"of the right one, {role.how_to_choose('column')}."

@@ -15,6 +15,8 @@ from galdens.io.files import quietly
 from galdens.io.names import column_index, has_column, listing, plain
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.read.flags import SURE_FLAG, ValueTally, may_be_flags
+from galdens.io.read.matches import Extra, Match, Value, as_numbers
+from galdens.io.tables.table import as_number, texts
 
 # Plain names such as z, cz, zphot, photoz, redshift and dnfzmean; not a magnitude or a flag such as zwarn.
 _REDSHIFT = re.compile(
@@ -33,6 +35,7 @@ class Cut:
     column: str
     edges: NDArray[np.float64]
     tomographic: bool = False  # each bin is a survey of its own
+    equal_to: tuple[Value, ...] = ()  # if given, the edges apply to the `Match` with these values
 
     @property
     def bins(self) -> int:
@@ -42,10 +45,12 @@ class Cut:
     @property
     def is_redshift(self) -> bool:
         """Whether the column holds redshifts, for which 0, -1 and 99 may mean that there is none."""
-        return self.tomographic or bool(_REDSHIFT.fullmatch(plain(self.column)))
+        return self.tomographic or (not self.equal_to and bool(_REDSHIFT.fullmatch(plain(self.column))))
 
     def label(self, number: int = 0) -> str:
         """A bin, as text."""
+        if self.equal_to:
+            return f"{self.column} = {' or '.join(map(str, self.equal_to))}"
         return f"{self.edges[number]:g} ≤ {self.column} < {self.edges[number + 1]:g}"
 
 
@@ -55,16 +60,32 @@ def cuts_from(where: Any) -> list[Cut]:
         raise InputError("give where as a dict from columns to their limits, such as {'MAG': (17, 21)}.")
     cuts = []
     for column, limits in (where or {}).items():
+        if values := _values_to_equal(limits):
+            cuts.append(Cut(str(column), np.array([1.0, 2.0]), equal_to=values))
+            continue
         ends = list(limits) if isinstance(limits, tuple | list | np.ndarray) and np.ndim(limits) else []
         if len(ends) == 2:
             ends = [-math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]]
         if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
             raise InputError(
-                f"--where gives {column!r} the limits {limits!r}: give two rising numbers. The rows with "
-                "low ≤ value < high are kept."
+                f"--where gives {column!r} the limits {limits!r}: give two rising numbers, to keep "
+                f"low ≤ value < high, or one value, as in --where {column} = 0 (where={{{column!r}: 0}})."
             )
         cuts.append(Cut(str(column), np.array(ends, float)))
     return cuts
+
+
+def _values_to_equal(given: Any) -> tuple[Value, ...]:
+    """One value, a set of them, or a list of words. Two numbers in a row are limits, and give none."""
+    if isinstance(given, set | frozenset):
+        values = sorted(given, key=str)
+    elif isinstance(given, list | tuple) and all(
+        isinstance(each, str) and as_number(each) is None for each in given
+    ):
+        values = list(given)
+    else:
+        values = [given]
+    return tuple(values) if all(isinstance(each, str | Real | np.bool_) for each in values) else ()
 
 
 def shells_from(column: Any, edges: Any) -> Cut:
@@ -84,6 +105,8 @@ class ColumnCut:
         self.label = catalogue.label
         self.index = column_index(cut.column, catalogue.table.names, catalogue.label)
         self.name = catalogue.table.names[self.index]
+        self.extra: Extra = Match(self.index, cut.equal_to) if cut.equal_to else self.index
+        self._table = catalogue.table
         self.rows_missing = 0  # that would otherwise have been kept
 
         self._tally = ValueTally()
@@ -93,7 +116,7 @@ class ColumnCut:
         self._rows_like_velocities = 0
         with quietly():  # the reading that follows gives the warnings
             for _, arrays in catalogue.table.blocks([*catalogue.pair.columns, self.index]):
-                self._look_at(catalogue.table.numbers(arrays[-1], self.index))
+                self._look_at(as_numbers(catalogue.table, arrays[-1], self.extra))
 
         self.flags = [value for value in self._tally.suspects if self._is_flag(value)]
         self._edges = cut.edges
@@ -112,6 +135,9 @@ class ColumnCut:
 
     def describe_range(self) -> str:
         """What the column holds, for a message."""
+        if self.cut.equal_to:
+            found = {cell.strip() for _, (block,) in self._table.first([self.index]) for cell in texts(block)}
+            return f"{self.name!r} of {self.label} starts with the values {listing(sorted(found), 6)}"
         if not self.extremes:
             return f"{self.name!r} of {self.label} has no values"
         return f"{self.name!r} of {self.label} runs from {self.extremes[0]:g} to {self.extremes[1]:g}"
@@ -186,7 +212,7 @@ class RowFilter:
 
     def __init__(self, cuts: Sequence[ColumnCut]) -> None:
         self.cuts = cuts
-        self.columns = [each.index for each in cuts]
+        self.columns = [each.extra for each in cuts]
         self.bins = max((each.cut.bins for each in cuts), default=1)
         self.left_out = 0
 

@@ -1,26 +1,15 @@
-"""Numbers that stand for a missing value, such as -99."""
+"""What a column of numbers is like, and which of its values may be flags."""
 
 from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
 
-# Runs of nines, and the limits of the integer types.
-LOW_FLAGS = (-1, -9, -99, -999, -9999, -99999, -128, -32767, -32768, 1 - 2**31, -(2**31), -(2**63))
-HIGH_FLAGS = (99, 127, 255, 999, 9999, 32767, 65535, 99999, 999999, 2**31 - 1, 2**32 - 1)
-_DECIMAL_FLAGS = (9.99, 9.999, 99.9, 99.99, 99.999, 999.9, 999.99, 9999.9, 9999.99, 999999, 9999999)
-_FLAGS = np.unique(np.array([*LOW_FLAGS, *HIGH_FLAGS, *_DECIMAL_FLAGS, *np.negative(_DECIMAL_FLAGS)], "f4"))
+from galdens.flags import ABSURD, FLAGS, may_be_flags
+
 SURE_FLAG = 99  # from this size on; 0, -1 and -9 are often true values too
-_ABSURD = 1e19  # and beyond, such as 1e20, 1e30 or the largest float
 _NEAR = 0.2  # a true value of a continuous quantity has others within this share of it
 _NEAR_STEPS = 4  # and a true whole number, such as a velocity of -1 km/s, has others this much further out
-
-
-def may_be_flags(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Which values are among the customary flags, in single or double precision."""
-    single = np.clip(values, -_ABSURD, _ABSURD).astype("f4")
-    nearest = _FLAGS[np.minimum(np.searchsorted(_FLAGS, single), _FLAGS.size - 1)]
-    return (single == nearest) | (np.abs(values) >= _ABSURD)
 
 
 class ValueTally:
@@ -35,7 +24,7 @@ class ValueTally:
         self._origin = 0.0  # moments are taken about it, against rounding
         self._sum = 0.0
         self._squares = 0.0
-        self._near = np.zeros(_FLAGS.size, np.int64)
+        self._near = np.zeros(FLAGS.size, np.int64)
 
     def add(self, values: NDArray[np.float64]) -> None:
         """Take in a block of values."""
@@ -55,8 +44,8 @@ class ValueTally:
         self.whole = self.whole and bool((others == np.rint(others)).all())
         self._sum += (others - self._origin).sum()
         self._squares += ((others - self._origin) ** 2).sum()
-        inner = np.searchsorted(others, _FLAGS * (1 - _NEAR))
-        outer = np.searchsorted(others, _FLAGS * (1 + _NEAR) + _NEAR_STEPS * np.sign(_FLAGS))
+        inner = np.searchsorted(others, FLAGS * (1 - _NEAR))
+        outer = np.searchsorted(others, FLAGS * (1 + _NEAR) + _NEAR_STEPS * np.sign(FLAGS))
         self._near += np.abs(outer - inner)
 
     @property
@@ -74,6 +63,6 @@ class ValueTally:
 
     def near(self, flag: float) -> int:
         """The number of values close to a customary flag."""
-        if abs(flag) >= _ABSURD:
+        if abs(flag) >= ABSURD:
             return 0
-        return int(self._near[np.abs(_FLAGS - flag).argmin()])
+        return int(self._near[np.abs(FLAGS - flag).argmin()])

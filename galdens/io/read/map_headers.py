@@ -10,6 +10,7 @@ from galdens.io.tables.table import Table
 
 _TRUE = ("TRUE", "T", "1")
 _FALSE = ("FALSE", "F", "0")
+_MOST_DIGITS = 20  # of an nside, in a header or a message
 
 
 def says_map(table: Table) -> bool:
@@ -26,7 +27,7 @@ def has_map_length(table: Table) -> bool:
     """Whether a table's first column has 12·nside² values, for the nside in its header if there is one."""
     size = table.size(0) if table.names else 0
     stated = table.card("NSIDE")
-    nside = int(stated) if stated.isdecimal() else math.isqrt(size // 12)
+    nside = int(stated) if stated.isdecimal() and len(stated) <= _MOST_DIGITS else math.isqrt(size // 12)
     return size == 12 * nside**2 > 0
 
 
@@ -77,9 +78,11 @@ def stated_nside(table: Table, role: Role) -> int:
         stated = str(2 ** min(int(table.card("ORDER")), 64))  # any higher order is as absurd
     if not stated:
         return role.nside or 0
-    valid = stated.isdecimal() and int(stated) > 0
+    valid = stated.isdecimal() and len(stated) <= _MOST_DIGITS and int(stated) > 0
     if not valid or (role.nside not in (None, int(stated)) and not role.shared):
-        raise InputError(f"{table.label} has {key} = {stated}: correct it, or drop {role.prefix}nside.")
+        raise InputError(
+            f"{table.label} has {key} = {stated[:_MOST_DIGITS]}: correct it, or drop {role.prefix}nside."
+        )
     return int(stated)
 
 

@@ -15,7 +15,7 @@ from galdens.io.read import map_headers
 from galdens.io.read.catalogues import Catalogue
 from galdens.io.read.map_headers import has_map_length
 from galdens.io.read.maps import MapStream, Pixels
-from galdens.io.read.roles import MASK, Role
+from galdens.io.read.roles import Role, mask_columns
 from galdens.io.tables.table import Table
 from galdens.sphere.pixels import CHUNK, MAX_NSIDE, blocks, grid
 from galdens.survey import FRAMES, blanks_as_nan
@@ -63,7 +63,7 @@ def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> M
     but_index = [n for n in range(len(names)) if n != index]
     keys = (*index_columns(names), *positions)
     candidates = [n for n in but_index if names[n] and n not in keys]
-    is_list = role.noun == "mask" and index is not None and not candidates
+    is_list = role.is_mask and index is not None and not candidates
     column = None if is_list else _value_column(table, candidates or but_index, role)
 
     first_pixel = 0
@@ -99,7 +99,8 @@ def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> M
         row_by_row if index is None else by_index,
         f"{kind}, nside {nside}, {ordering.upper()}, column {names[column or 0]!r}",
         sparse=index is not None and (is_list or nside > MAX_NSIDE) and nside.bit_count() == 1,
-        mask_column=next((names[n] for n in MASK.likely(names) if n != column), None),
+        column=names[column or 0],
+        mask_column=next((name for name in mask_columns(names) if name != names[column or 0]), None),
         mock=map_headers.says_mock(table),
     )
 
@@ -131,7 +132,7 @@ def _from_centres(catalogue: Catalogue, role: Role, nside: int, frame: str | Non
     table = catalogue.table
     if role.frame and frame not in (None, role.frame) and not role.shared:
         raise InputError(f"{table.label} lists {frame} pixels, and is not rotated: drop {role.prefix}frame.")
-    is_list = role.noun == "mask" and len(table.names) == 2 + len(index_columns(table.names))
+    is_list = role.is_mask and len(table.names) == 2 + len(index_columns(table.names))
     columns = [] if is_list else [_value_column(table, [], role)]
 
     def read() -> Pixels:
@@ -139,10 +140,16 @@ def _from_centres(catalogue: Catalogue, role: Role, nside: int, frame: str | Non
         numbered = ([grid(nside).vec2pix(vectors), *values] for _, vectors, values in rows)
         return _checked_pixels(numbered, table.label, nside, role)
 
-    description = f"table of pixels, nside {nside}"
-    mock = map_headers.says_mock(table)
     return MapStream(
-        table.label, nside, frame or role.frame, False, read, description, from_positions=True, mock=mock
+        table.label,
+        nside,
+        frame or role.frame,
+        False,
+        read,
+        f"table of pixels, nside {nside}",
+        column=table.names[columns[0]] if columns else "",
+        from_positions=True,
+        mock=map_headers.says_mock(table),
     )
 
 
@@ -156,7 +163,7 @@ def _index_and_nside(table: Table, role: Role) -> tuple[int | None, int]:
 
     scheme = table.card("INDXSCHM")
     may_be_a_list = len(names) == 1 if own else bool(role.nside)
-    is_list = role.noun == "mask" and may_be_a_list and lists_pixels(table)
+    is_list = role.is_mask and may_be_a_list and lists_pixels(table)
     if len(names) == 1 and not is_list and (has_map_length(table) or not (own or scheme == "EXPLICIT")):
         return None, nside
     if own:
@@ -181,7 +188,7 @@ def _extent(table: Table, role: Role, size: int, stated: int, *, indexed: bool) 
     is_range = first.isdecimal() and last.isdecimal() and size == int(last) - int(first) + 1
     if stated and is_range and int(last) < 12 * nside**2 and table.card("OBJECT") == "PARTIAL":
         return nside, int(first)
-    remedy = "give --mask-nside" if role.noun == "mask" else "name that column PIXEL, and add an NSIDE card"
+    remedy = "give --mask-nside" if role.is_mask else "name that column PIXEL, and add an NSIDE card"
     expected = f"NSIDE = {nside} needs {12 * nside**2:,}" if stated else "a full map has 12·nside²"
     raise InputError(
         f"{table.label} has {size:,} pixels, but {expected}. If it lists pixel numbers, {remedy}; if it "
@@ -252,7 +259,7 @@ def _checked_pixels(parts: Iterable[list[NDArray]], label: str, nside: int, role
 
         stored = columns[0][numbered]
         blank = np.isnan(stored)
-        if role.noun in ("mask", "randoms") and blank.any():
+        if role.blanks_are_unobserved and blank.any():
             warn(
                 f"{blank.sum():,} pixels of {label} are listed with no value, and are unobserved (the first "
                 f"is {pixels[blank][0]}): if they were observed, fill them in."

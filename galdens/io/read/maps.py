@@ -28,6 +28,7 @@ class MapStream:
     description: str
     _: KW_ONLY
     sparse: bool = False  # as a mask, it is held as ranges of pixels
+    column: str = ""  # that of the values, if they come from a table
     mask_column: str | None = None  # another column of the file, which looks like a mask
     from_positions: bool = False  # its pixels are given by their centres
     mock: bool = False  # its header says that it is simulated

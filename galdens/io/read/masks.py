@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.coverage import Coverage, runs
 from galdens.sphere.masks import Mask
 from galdens.sphere.pixels import grid
+from galdens.sphere.ringing import DEEPEST_RINGING, remove_ringing
 
 _ROUNDING = 1e-6  # of single precision: a value this near to 0 or 1 is that
 _NEGLIGIBLE = 1e-12  # what is left of a zero after a rotation or a smoothing
@@ -39,6 +41,16 @@ class MaskSource:
     role: Role
     inverted: bool = False
     for_all: Collection[str] = ()
+
+
+def each_mask(masks: Any) -> list[Any]:
+    """The masks of a list, or else the one mask, which may be a list of numbers."""
+    if masks is None:
+        return []
+    is_list = isinstance(masks, list | tuple) and len(masks) > 0
+    if is_list and not any(isinstance(mask, Number | np.bool_ | None) for mask in masks):
+        return list(masks)
+    return [masks]
 
 
 def read_masks(sources: Sequence[MaskSource], nside: int) -> tuple[Mask, ...]:
@@ -119,11 +131,14 @@ def _load(source: MapStream, held: int, *, invert: bool = False) -> Mask:
     check_fits_in_memory(size, _title(source.label), remedy)
     mask = np.zeros(size, bool)  # until a fraction turns up
     for pixels, values in _checked(source.blocks(), source.label, invert):
+        values[(values < 0) & (values > -_ROUNDING)] = 0
         if mask.dtype == bool and (values % 1).any():
             check_fits_in_memory(9 * size, _title(source.label), remedy)
             mask = mask.astype(float)
         mask[pixels] = values
     fractional = mask.dtype != bool
+    if fractional:
+        remove_ringing(mask, _title(source.label))
     if invert:
         mask = 1 - mask if fractional else ~mask
     return Mask(mask, source.frame, None, fractional, source.description)
@@ -135,6 +150,7 @@ def _load_sparse(source: MapStream, held: int, invert: bool) -> Mask:
     fractional = False
     listed = 0
     for pixels, values in _checked(source.read(), source.label, invert):
+        values[values < 0] = 0
         if not source.nested:
             pixels = grid(source.nside).ring2nest(pixels)
         np.add.at(means, pixels // (source.nside // held) ** 2, values * (held / source.nside) ** 2)
@@ -169,17 +185,16 @@ def _title(label: str) -> str:
 
 
 def _checked(blocks: Pixels, label: str, bit_flags: bool) -> Pixels:
-    """The blocks, with values from 0 to 1. With `bit_flags`, any larger value counts as 1."""
+    """The blocks, from 0 to 1 but for any ringing below 0. With `bit_flags`, a larger value counts as 1."""
     highest = 0.0
     for pixels, values in blocks:
         values[np.isnan(values) | (np.abs(values) < _NEGLIGIBLE)] = 0
         if bit_flags:
             values = np.minimum(np.abs(values), 1)
-        outside = values[(values < -_ROUNDING) | (values > _LARGEST_SCATTER)]
+        outside = values[(values < -DEEPEST_RINGING) | (values > _LARGEST_SCATTER)]
         if outside.size:
             raise _no_completeness(label, outside[0])
         highest = values.max(initial=highest)
-        values[values < 0] = 0
         values[values > 1 - _ROUNDING] = 1
         yield pixels, values
     if highest > _USUAL_SCATTER:

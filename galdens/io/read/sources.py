@@ -11,14 +11,15 @@ from typing import Any
 from galdens.errors import InputError
 from galdens.io.names import listing, plain
 from galdens.io.read.catalogues import Catalogue
-from galdens.io.read.coverage import is_healsparse, is_moc, read_healsparse
+from galdens.io.read.coverage import is_healsparse, is_moc, read_healsparse, refuse_multi_order_map
+from galdens.io.read.harmonics import holds_harmonics
 from galdens.io.read.map_headers import has_map_length, says_map
 from galdens.io.read.map_tables import index_columns, lists_pixels, map_from_centres, map_from_table
 from galdens.io.read.maps import MapStream, map_from_array
 from galdens.io.read.positions import choose_pair, find_positions, split_name
-from galdens.io.read.roles import COUNTS, Role, checked_frame, checked_ordering, refuse_options
+from galdens.io.read.roles import COUNTS, Role, refuse_options
 from galdens.io.tables import is_table, open_table
-from galdens.io.tables.foreign import MANGLE
+from galdens.io.tables.foreign import HARMONICS, MANGLE
 from galdens.io.tables.table import Table, from_columns
 from galdens.survey import blanks_as_nan
 
@@ -49,6 +50,9 @@ def open_source(source: Any, role: Role) -> Table:
 
 def interpret(table: Table, role: Role) -> MapStream | Catalogue:
     """A map, or else a catalogue."""
+    refuse_multi_order_map(table)
+    if holds_harmonics(table):
+        raise InputError(f"{table.label} is {HARMONICS}.")
     if is_moc(table):
         raise InputError(f"{table.label} is a MOC, which holds only a footprint: give it as --mask.")
     if is_healsparse(table):
@@ -58,16 +62,16 @@ def interpret(table: Table, role: Role) -> MapStream | Catalogue:
     if {plain(name) for name in table.names} >= _MANGLE_COLUMNS:
         raise InputError(f"{table.label} is {MANGLE}.")
 
-    if role.noun == "randoms" and not find_positions(table.names, role.columns):
+    if role.borrows_positions and not find_positions(table.names, role.columns):
         role = replace(role, columns=None)  # theirs are named otherwise than the galaxies'
     positions = find_positions(table.names, role.columns)
     if _is_map(table, role, positions):
         return map_from_table(table, role, positions)
-    if role.noun == "mask" and not positions:
+    if role.is_mask and not positions:
         raise _no_mask(table)
     catalogue = as_catalogue(table, role)
     from_centres = map_from_centres(catalogue, role)
-    if from_centres is None and role.noun == "mask":
+    if from_centres is None and role.is_mask:
         _refuse_shapes(table)
     return from_centres or catalogue
 
@@ -75,7 +79,7 @@ def interpret(table: Table, role: Role) -> MapStream | Catalogue:
 def as_catalogue(table: Table, role: Role, frame: str | None = None) -> Catalogue:
     """A table as a catalogue, with its positions in `frame` if it has those."""
     pair = choose_pair(table, frame, role.columns)
-    if role.noun == "randoms" and table.units.get(table.names[pair.columns[0]]):
+    if role.borrows_positions and table.units.get(table.names[pair.columns[0]]):
         return Catalogue(table, pair, None)  # --unit is the galaxies'
     return Catalogue(table, pair, role.unit)
 
@@ -91,27 +95,6 @@ def as_map(table: Table, role: Role) -> MapStream:
 def open_map(source: Any, role: Role) -> MapStream:
     """A source that can only be a map."""
     return as_map(open_source(source, role), role)
-
-
-def open_scalar_map(
-    source: Any,
-    noun: str = "map",
-    prefix: str = "--map-",
-    *,
-    names: str = "",
-    frame: str | None = None,
-    ordering: str | None = None,
-    column: str | None = None,
-    hdu: int | str | None = None,
-) -> MapStream:
-    """Open a HEALPix or HealSparse map of any quantity, from a file, a table or an array.
-
-    The keywords say what the file does not. The map's `frame` is None if neither states it. Messages call
-    the map `noun`, and name its options as `prefix` and a keyword. Of several columns, one whose name
-    (in lower case, without punctuation) matches the regular expression `names` is read without `column`.
-    """
-    role = Role(noun, prefix, names, checked_frame(frame), checked_ordering(ordering), column, hdu)
-    return open_map(source, role)
 
 
 def keep_usual_frames(tables: Sequence[Table], roles: Sequence[Role]) -> Sequence[Role]:
@@ -133,7 +116,7 @@ def nside_in_header(source: Any, hdu: int | str | None) -> int | None:
 def _keys(role: Role, names: Sequence[str]) -> Sequence[int]:
     """The columns that place a row on the sky or, failing those, the one that is asked for."""
     positions = find_positions(names, role.columns)
-    if role.columns and role.noun != "randoms":  # whose columns may be named otherwise
+    if role.columns and not role.borrows_positions:
         return positions
     asked_for = [n for n, name in enumerate(names) if role.column and plain(name) == plain(role.column)]
     return positions or find_positions(names, None) or index_columns(names)[:1] or asked_for
@@ -165,7 +148,7 @@ def _choose_table(source: Any, role: Role, found: Mapping[Any, Table]) -> Table:
     if role.hdu is None or (role.shared and not chosen):
         chosen = [table for table in found.values() if says_map(table) or _keys(role, table.names)]
         chosen = chosen or list(found.values())
-    if len(chosen) > 1 and role.noun == "template":
+    if len(chosen) > 1 and role.by_name:
         chosen = [t for key, t in found.items() if role.likely([str(key), t.card("EXTNAME"), *t.names])]
     if len(chosen) != 1:
         titles = [f"{key} {table.card('EXTNAME')}".strip() for key, table in found.items()]
@@ -196,7 +179,7 @@ def _is_map(table: Table, role: Role, positions: Sequence[int]) -> bool:
         return False
     if says_map(table) or (table.kind in ("FITS table", "HDF5") and has_map_length(table)):
         return True
-    if len(table.names) == 1 and (role.noun != "counts" or has_map_length(table)):
+    if len(table.names) == 1 and (not role.is_catalogue_first or has_map_length(table)):
         return True
     return indexed and bool(len(table.names) < 3 or role.column or role.likely(table.names))
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from galdens.io.files import quietly
 from galdens.io.names import plain
 from galdens.io.read.flags import SURE_FLAG, ValueTally, may_be_flags
 from galdens.io.read.maps import MapStream
-from galdens.io.read.roles import Role
+from galdens.io.read.roles import TEMPLATE
 from galdens.io.read.sources import as_map, keep_usual_frames, name_of, open_source
 from galdens.sphere.averages import mean_over_pixels
 from galdens.sphere.masks import Footprint, Mask
@@ -128,7 +128,7 @@ def open_templates(
     try:
         for name, source in sources.items():
             own_name = re.escape(plain(str(name)))
-            roles.append(Role("template", "--template-", own_name, frame, ordering, shared=True))
+            roles.append(replace(TEMPLATE, names=own_name, frame=frame, ordering=ordering))
             tables.append(open_source(source, roles[-1]))
         opened = []
         for name, table, role in zip(sources, tables, keep_usual_frames(tables, roles), strict=True):

@@ -1,8 +1,10 @@
 """Redshift distributions, which a likelihood code needs beside the bandpowers. See `docs/results.md`."""
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,17 @@ from scipy.integrate import cumulative_trapezoid
 from galdens.errors import InputError, warn
 from galdens.io.names import column_index, listing
 from galdens.io.redshifts import names
-from galdens.io.redshifts.columns import Column, read_columns
-from galdens.io.redshifts.grid import Grid, find_grid
+from galdens.io.redshifts.grid import Grid, counts_rows, find_grid
 from galdens.io.tables import is_table
+from galdens.io.tables.columns import Column, read_bare_rows, read_columns
+from galdens.io.tables.foreign import QP_ENSEMBLE
+from galdens.io.tables.table import Table
 
 # A distribution from clustering redshifts, or with its background subtracted, scatters about 0 in its tails.
 # Up to this share of its area may be negative, or lie below z = 0.
 _NOISY_SHARE = 0.05
 _HIGH_END = 0.1  # of the peak: a histogram that ends lower loses next to nothing with its last half bin
-_COUNTED_ROWS = 8  # a column that counts so many rows is an index, under any name
+_PRINTED = 0.002  # of a column's largest value: what rounding in print may come to
 _EVEN = 0.1  # bins whose widths differ by less than this share are taken as even, and rounded in print
 
 
@@ -52,18 +56,17 @@ def read_redshifts(
     `columns` names each tracer's column, and `hdu` the table of a FITS or HDF5 file. They are needed only
     where the file leaves a choice.
     """
-    table = _without_index(read_columns(source, hdu))
-    grid = find_grid(table)
+    table = _read_table(source, hdu, tracers)
+    label = table[0].table.label
+    grid = find_grid(table, has_spare_columns=bool(columns) or len(table) > tracers + 1)
     others = [column for column in table if column not in grid.columns]
-    if columns:
-        if len(columns) != tracers:
-            raise InputError(
-                f"--redshifts-column is {listing(columns)}: give {tracers}, one for each tracer."
-            )
-        known, label = [column.name for column in others], table[0].table.label
+    if not columns:
+        chosen = _distributions_among(others, tracers, label)
+    elif len(columns) == tracers:
+        known = [column.name for column in others]
         chosen = [others[column_index(name, known, label)] for name in columns]
     else:
-        chosen = _distributions_among(others, tracers, table[0].table.label)
+        raise InputError(f"--redshifts-column is {listing(columns)}: give {tracers}, one for each tracer.")
     return [_distribution(grid, column) for column in chosen]
 
 
@@ -95,86 +98,135 @@ def _as_distribution(item: Any, label: str) -> Distribution:
     return _without_noise(Distribution(z, dndz, label))
 
 
-def _without_index(columns: list[Column]) -> list[Column]:
-    """The columns but for those that number the rows, as pandas and databases add them."""
+def _read_table(source: Any, hdu: int | str | None, tracers: int) -> list[Column]:
+    """The columns of numbers. Text is taken as bare rows if its layout would lose a row or a tracer."""
+    bare = read_bare_rows(source)
+    is_plain = len(bare) == tracers + 1
+    try:
+        table = read_columns(source, "the n(z) table", names.of_redshifts, partial(_choose, source, hdu), 2)
+    except InputError:
+        if not is_plain:
+            raise
+        table = []
+    loses_rows = bool(table) and len(bare) == len(table) and len(table[0].values) < len(bare[0].values)
+    if loses_rows or (is_plain and len(table) < len(bare)):
+        table = bare
+    if not table:
+        what = source if isinstance(source, str | os.PathLike) else "the n(z) table"
+        raise InputError(f"{what} is no n(z): give two rows or more, with z and each tracer's dN/dz.")
+    if hdu is not None and table[0].table.kind not in ("FITS table", "HDF5"):
+        raise InputError(f"--redshifts-hdu does not apply, as {source} is not FITS or HDF5: drop it.")
+    return _without_numbered_header(table)
 
-    def is_index(column: Column) -> bool:
-        values = column.values
-        if names.is_index(column.name):
-            return bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
-        if values[0] not in (0, 1) or not (np.diff(values) == 1).all():
-            return False
-        # A few rows may count 0, 1, 2 by chance, as z or as dN/dz.
-        return len(values) >= _COUNTED_ROWS or (column is columns[0] and not names.place_in_bin(column.name))
 
-    kept = [column for column in columns if not is_index(column)]
-    if len(kept) < 2:
-        index = next(column for column in columns if column not in kept)
-        raise InputError(f"{index.label} is an index, which leaves no z and dN/dz: give both, by name.")
-    return kept
+def _choose(source: Any, hdu: int | str | None, found: Mapping[Any, Table]) -> Table:
+    """The one table of a FITS or HDF5 file that is an n(z). DES ships lenses and sources together."""
+    if any("pdf_name" in table.names for table in found.values()):
+        raise InputError(f"{source} is {QP_ENSEMBLE}.")
+    titles = {key: table.card("EXTNAME") or str(key) for key, table in found.items()}
+    if hdu is None:
+        chosen = [key for key, table in found.items() if names.of_redshifts(table.names)] or list(found)
+    else:
+        wanted = str(hdu).upper().strip("/")
+        chosen = [key for key in found if wanted in (str(key).upper().strip("/"), titles[key].upper())]
+    if len(chosen) == 1:
+        return found[chosen[0]]
+    if not found:
+        raise InputError(f"{source} holds no table: give one with z and each tracer's dN/dz.")
+    choices = listing([titles[key] for key in chosen or found])
+    raise InputError(f"{source} has the tables {choices}: choose one with --redshifts-hdu.")
+
+
+def _without_numbered_header(columns: list[Column]) -> list[Column]:
+    """pandas heads unnamed columns 0, 1, ..., which reads as a row with z = 0 and dN/dz = 1."""
+    z = columns[0].values
+    if columns[0].table.row_word != "line" or columns[0].name != "col1" or len(z) < 3:
+        return columns
+    first, second = np.transpose([column.values[:2] for column in columns])
+    if not np.array_equal(first, np.arange(len(columns))):
+        return columns
+    if not np.isclose(z[1] - z[0], z[2] - z[1], rtol=0.05):  # it is off the grid
+        return [column.keeping(slice(1, None)) for column in columns]
+    if not np.allclose(second[1:], first[1:], rtol=0.25):  # the distribution does not run on from it
+        warn(
+            f"{columns[0].table.where(columns[0].rows[0])} is read as a row, but may be a header that "
+            "numbers the columns: if so, replace it with one such as z,dndz."
+        )
+    return columns
 
 
 def _distributions_among(columns: list[Column], tracers: int, label: str) -> list[Column]:
-    """The columns of dN/dz, if there is one for each tracer and no doubt about them."""
-    found: list[Column] = []
-    for column in columns:
-        if names.is_auxiliary(column.name) or (found and _is_derived(column, found[-1])):
-            continue
-        if not any(names.is_interval_of(column.name, other.name) for other in columns):
-            found.append(column)
-    listed = listing([column.name for column in found])
+    """If there is just one column for each tracer, those. Of more, those that can be nothing else."""
     choose = "name each tracer's column with --redshifts-column"
+    everything = listing([column.name for column in columns])
+    if len(columns) == tracers:
+        return _in_order(_with_warnings(columns))
 
     if any(names.is_volume(column.name) for column in columns):
-        everything = listing([column.name for column in columns])
         raise InputError(
             f"{label} has {everything}, and a number per comoving volume is no dN/dz: {choose}, "
             "which must hold galaxies per bin or per unit of z."
         )
-    if len(found) < tracers:
-        amount = {0: "no distribution", 1: f"one distribution, {listed},"}.get(len(found))
-        amount = amount or f"{len(found)} distributions, {listed},"
-        left_out = listing([column.name for column in columns if column not in found])
-        remedy = f"give a column of dN/dz for each. If one is among {left_out}, {choose}"
-        if not left_out:
-            remedy = "give a column of dN/dz for each, beside z or its edges"
-        raise InputError(f"{label} has {amount} for {_tracers(tracers)}: {remedy}.")
-    if len(found) > tracers:
-        raise InputError(f"{label} has the distributions {listed}, for {_tracers(tracers)}: {choose}.")
-    for column in found:
-        if tracers > 1 and _may_be_the_whole(column, found):
-            raise InputError(
-                f"{label} has {listed}, and {column.name!r} may hold all the galaxies: {choose}."
-            )
-    return _in_order(found)
+    found = [
+        column
+        for column in columns
+        if not _what_else(column, columns)
+        and not names.may_be_auxiliary(column.name, [other.name for other in columns])
+    ]
+    if len(found) != tracers:
+        has = "one distribution" if len(found) == 1 else f"{len(found)} distributions"
+        wanted = "one tracer" if tracers == 1 else f"{tracers} tracers"
+        remedy = choose if len(columns) > tracers else "give a column of dN/dz for each"
+        raise InputError(
+            f"{label} has {has} beside z, among {everything or 'nothing'}, for {wanted}: {remedy}."
+        )
+    return _in_order(_with_warnings(found))
 
 
-def _tracers(count: int) -> str:
-    return "one tracer" if count == 1 else f"{count} tracers"
+def _what_else(column: Column, columns: list[Column]) -> str:
+    """What a column's name or values show it to be, if that is no distribution."""
+    if counts_rows(column):
+        return "an index"
+    if names.is_volume(column.name):
+        return "a comoving volume, or a density in one"
+    place = columns.index(column)
+    if names.is_error(column.name) or any(_is_derived(column, each) for each in columns[:place]):
+        return "an error, or a running sum"
+    if names.is_auxiliary(column.name) or (
+        names.is_just_z(column.name) and (np.diff(column.values) > 0).all()
+    ):
+        return "another quantity"
+    return ""
 
 
-def _may_be_the_whole(column: Column, distributions: list[Column]) -> bool:
-    """Whether one of several distributions is named as a whole sample's would be, or is the others' sum."""
-    others = [each for each in distributions if each is not column]
-    if len(others) > 1 and np.allclose(column.values, sum(each.values for each in others), 1e-3, 0):
-        return True
-    titles = {each.name for each in others}
-    first_of_a_series = column.name in titles or (
-        f"{column.name}2" in titles and f"{column.name}1" not in titles
-    )
-    return names.is_total(column.name) or (names.is_the_distribution(column.name) and not first_of_a_series)
+def _with_warnings(columns: list[Column]) -> list[Column]:
+    """These are the distributions. Say so of any that looks like something else."""
+    for column in columns:
+        others = [each.values for each in columns if each is not column]
+        what = _what_else(column, columns)
+        if len(others) > 1 and np.allclose(column.values, sum(others), 1e-3, 0):
+            what = "the sum of the others"
+        earlier = [each.values for each in columns[: columns.index(column)]]
+        if any(
+            _is_proportional(column.values, each) and column.values.max() != each.max() for each in earlier
+        ):
+            what = "an earlier column in other units"
+        if what:
+            warn(f"{column.label} looks like {what}, but is taken as a tracer's dN/dz: check the table.")
+    return columns
 
 
 def _is_derived(column: Column, before: Column) -> bool:
-    """Whether a column is, up to a factor, the Poisson error or the running sum of the one before it."""
+    """Whether a column is, up to a factor, the Poisson error or the running sum of one before it."""
     if len(np.unique(before.values)) < 5:  # a top hat is its own square root
         return False
+    derived = np.sqrt(np.abs(before.values)), np.cumsum(before.values)
+    return any(_is_proportional(column.values, each) for each in derived)
+
+
+def _is_proportional(one: NDArray, other: NDArray) -> bool:
     with np.errstate(all="ignore"):
-        shape = column.values / column.values.max()
-        for derived in (np.sqrt(np.abs(before.values)), np.cumsum(before.values)):
-            if np.allclose(shape, derived / derived.max(), rtol=0, atol=0.002):
-                return True
-    return False
+        return np.allclose(one / one.max(), other / other.max(), rtol=0, atol=_PRINTED)
 
 
 def _in_order(columns: list[Column]) -> list[Column]:
@@ -193,7 +245,6 @@ def _distribution(grid: Grid, column: Column) -> Distribution:
         raise column.refuse_row(int(np.argmin(np.isfinite(dndz))), "give a number, or 0 for an empty bin")
     if _negative_share(dndz) > _NOISY_SHARE:
         raise column.refuse_row(int(np.argmin(dndz)), "a distribution cannot be so negative. Correct it")
-    _refuse_thousands(column)
 
     widths = np.abs(np.gradient(grid.z)) if grid.widths is None else grid.widths
     if np.ptp(widths) > _EVEN * widths.mean():
@@ -207,25 +258,6 @@ def _distribution(grid: Grid, column: Column) -> Distribution:
     order = np.argsort(grid.z)
     distribution = _without_noise(Distribution(grid.z[order], dndz[order], column.label))
     return distribution if grid.widths is None else _with_empty_ends(distribution)
-
-
-def _refuse_thousands(column: Column) -> None:
-    """Counts written as 987 and 1,374 are read as 987 and 1.374: whole numbers, then a sudden fall."""
-    values = column.values
-    whole = values % 1 == 0
-    thousands = 1000 * values[~whole]
-    if (
-        values.max() >= 1000
-        or (thousands < 1000).any()
-        or not np.allclose(thousands, thousands.round(), 0, 1e-6)
-    ):
-        return
-    neighbour = np.maximum(np.append(values[1:] * whole[1:], 0), np.append(0, values[:-1] * whole[:-1]))
-    sudden = ~whole & (neighbour >= 100) & (neighbour > 10 * values)
-    if sudden.any():
-        raise column.refuse_row(
-            int(np.argmax(sudden)), "if that separates thousands, write it without a mark"
-        )
 
 
 def _with_empty_ends(given: Distribution) -> Distribution:

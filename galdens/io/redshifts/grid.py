@@ -7,14 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.errors import InputError
-from galdens.io.names import listing, plain
+from galdens.errors import InputError, warn
+from galdens.io.names import plain
 from galdens.io.redshifts import names
-from galdens.io.redshifts.columns import Column
+from galdens.io.tables.columns import Column
 
 _SPEED_OF_LIGHT = 299_792.458  # km/s
 _HIGHEST_Z = 30  # no table of galaxies runs further, and none in km/s ends sooner
+_COUNTED_ROWS = 8  # a column that counts so many rows is an index, under any name
+_OTHER_AXIS = "(log|ln|scale|mag).*|a|r|l|ell"  # names of a first column that is no z
 _ROUNDING = 0.15  # of a bin's width: how far printed edges and centres may be from where they belong
+_BESIDE = 1 + 3 * _ROUNDING  # bins: the most by which two redshifts of one bin differ
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,19 @@ class Grid:
     columns: list[Column]
 
 
-def find_grid(columns: Sequence[Column]) -> Grid:
-    """The redshifts by their names. If no name tells, they are in the first column."""
-    places = _by_name(columns) or {"centre": _first_column(columns)}
-    places = _with_unnamed_edges(places, columns)
+def find_grid(columns: Sequence[Column], *, has_spare_columns: bool) -> Grid:
+    """The redshifts by their names. If no name tells, they are in the first column.
+
+    Only a table with more columns than z and one for each tracer may have an index, or edges with no name.
+    """
+    indices = [column for column in columns if has_spare_columns and counts_rows(column, columns[0])]
+    columns = [column for column in columns if column not in indices] or columns
+    places = {"centre": columns[0]}
+    if has_spare_columns or not _starts_with_redshifts(columns):
+        places = _by_name(columns) or places
+    places = _with_unnamed_edges(places, columns, has_spare_columns)
     values = {place: _redshifts(column) for place, column in places.items()}
-    used = list(places.values())
+    used = [*places.values(), *indices]
 
     if "low" in values and "high" in values:
         low, high = values["low"], values["high"]
@@ -47,43 +57,63 @@ def find_grid(columns: Sequence[Column]) -> Grid:
     return Grid(values.get("centre", (low + high) / 2), high - low, used)
 
 
+def _starts_with_redshifts(columns: Sequence[Column]) -> bool:
+    """Whether the first column is z, even if a tracer is named like a redshift, as "low_z" or "specz" is."""
+    first = columns[0]
+    if place := names.place_in_bin(first.name):
+        return place == "centre" and _is_monotonic(first.values)
+    has_a_rival = any(names.is_just_z(each.name) and _is_nearly_monotonic(each.values) for each in columns)
+    is_distribution = names.is_density(first.name) or names.is_counts(first.name)
+    rises_as_z = bool((np.diff(first.values) > 0).all()) and first.values[-1] <= _HIGHEST_Z
+    return rises_as_z and not has_a_rival and not is_distribution
+
+
+def counts_rows(column: Column, first: Column | None = None) -> bool:
+    """Whether a column numbers the rows, as pandas and databases do, most often in the `first`."""
+    values = column.values
+    if names.is_index(column.name):
+        return bool((values % 1 == 0).all() and (np.diff(values) > 0).all())
+    if values[0] not in (0, 1) or not (np.diff(values) == 1).all():
+        return False
+    # A few rows may count 0, 1, 2 by chance, as z or as dN/dz.
+    return len(values) >= _COUNTED_ROWS or (column is first and not names.place_in_bin(column.name))
+
+
 def _by_name(columns: Sequence[Column]) -> dict[str, Column]:
+    """The first column that is named like a redshift, and any such that moves in step with it.
+
+    So "low_z" and "high_z" beside a column of z are two tracers.
+    """
+    named = [(place, column) for column in columns if (place := names.place_in_bin(column.name))]
+    if not named:
+        return {}
+    leader = next((column for _, column in named if _is_nearly_monotonic(column.values)), named[0][1])
     places: dict[str, Column] = {}
-    for column in columns:
-        place = names.place_in_bin(column.name)
-        if place is None:
+    for place, column in named:
+        if column is not leader and not _is_in_step(column.values, leader.values):
             continue
         if place == "edge":
             raise InputError(f"{column.label} does not say which edge it holds: name it z_low or z_high.")
-        if place in places and not _is_monotonic(column.values):
-            continue  # a tracer whose name is like "z_low"
-        if place in places and _is_monotonic(places[place].values):
+        if places.setdefault(place, column) is not column:
             raise InputError(
                 f"{column.table.label} has redshifts in both {places[place].name!r} and {column.name!r}: "
                 "keep one, with a column of dN/dz for each tracer."
             )
-        places[place] = column
-    # "low_z" and "high_z" beside a column of z are two tracers.
-    monotonic = {place: column for place, column in places.items() if _is_monotonic(column.values)}
-    damaged = {place: column for place, column in places.items() if _is_nearly_monotonic(column.values)}
-    return monotonic | damaged or places
+    return places
 
 
-def _first_column(columns: Sequence[Column]) -> Column:
-    first = columns[0]
-    if names.is_the_distribution(first.name) or names.is_auxiliary(first.name) or _is_other_axis(first.name):
-        found = listing([column.name for column in columns])
-        raise InputError(f"{first.table.label} has no column of redshifts among {found}: name it z.")
-    return first
+def _is_in_step(one: NDArray, other: NDArray) -> bool:
+    """Whether, in most rows, one column takes the other's steps, or is an edge of the same bin."""
+    steps = np.diff(other)
+    same_steps = np.abs(np.diff(one) - steps) <= _ROUNDING * np.abs(steps)
+    same_bins = (np.diff(one) * steps > 0) & (np.abs(one - other)[:-1] <= _BESIDE * np.nanmax(np.abs(steps)))
+    return bool(np.mean(same_steps | same_bins) >= 0.5)
 
 
-def _is_other_axis(name: str) -> bool:
-    """Whether the first column is a function of z or another quantity, such as log z, 1 + z or ℓ."""
-    return "+" in name or bool(re.fullmatch("(log|ln|scale|mag).*|a|r|l|ell", plain(name)))
-
-
-def _with_unnamed_edges(places: dict[str, Column], columns: Sequence[Column]) -> dict[str, Column]:
-    """Columns that run beside the redshifts, within a bin of them, are edges or centres under any name."""
+def _with_unnamed_edges(
+    places: dict[str, Column], columns: Sequence[Column], spare: bool
+) -> dict[str, Column]:
+    """`spare` columns that run beside the redshifts, within a bin, are edges or centres under any name."""
     known = next(iter(places.values()))
     if len(known.values) < 3 or not _is_monotonic(known.values):
         return places
@@ -93,17 +123,18 @@ def _with_unnamed_edges(places: dict[str, Column], columns: Sequence[Column]) ->
         for column in columns
         if column not in places.values()
         and _is_monotonic(column.values)
-        and (np.abs(column.values - known.values) <= (1 + 3 * _ROUNDING) * width).all()
+        and (np.abs(column.values - known.values) <= _BESIDE * width).all()
     ]
     if not beside:
         return places
     ordered = sorted([*places.values(), *beside], key=lambda column: column.values.mean())
-    if len(ordered) <= 3 and _are_edges(ordered[0].values, ordered[-1].values):
+    if spare and len(ordered) <= 3 and _are_edges(ordered[0].values, ordered[-1].values):
         return dict(zip(("low", "high", "centre"), [ordered[0], ordered[-1], *ordered[1:-1]], strict=False))
-    raise InputError(
-        f"{beside[0].label} looks like a second column of redshifts: name the columns z_low, z_mid or "
-        "z_high in a header, or remove it."
+    warn(
+        f"{beside[0].label} looks like a second column of redshifts, and is not read as one: if it is, name "
+        "the columns z_low, z_mid or z_high in a header."
     )
+    return places
 
 
 def _are_edges(low: NDArray, high: NDArray) -> bool:
@@ -133,6 +164,9 @@ def _redshifts(column: Column) -> NDArray[np.float64]:
         remedy = "give a table of dN/dz, not a catalogue, with a row for each redshift, in rising order"
         raise column.refuse_row(int(np.argmax(wrong)) + 1, remedy)
 
+    is_other = "+" in column.name or re.fullmatch(_OTHER_AXIS, plain(column.name)) or counts_rows(column)
+    if is_other and not names.place_in_bin(column.name):
+        warn(f"{column.label} is read as z, but looks like something else: if it is, give z itself.")
     unit = plain(column.table.units.get(column.name, ""))
     if unit not in ("", "z", "1", "none", "redshift", "dimensionless", "kms", "kms1", "kmsec"):
         raise InputError(f"{column.label} is in {column.table.units[column.name]}: give z, or cz in km/s.")

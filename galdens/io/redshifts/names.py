@@ -1,6 +1,7 @@
 """What the name of a column of an n(z) table says that the column holds."""
 
 import re
+from collections.abc import Sequence
 
 from galdens.io.names import plain
 
@@ -16,12 +17,11 @@ _BARE_EDGES = dict.fromkeys(("lo", "low", "lower", "left", "min"), "low")
 _BARE_EDGES |= dict.fromkeys(("hi", "high", "upper", "right", "max"), "high")
 _DENSITY = "dndz|dndcz|dndv|dndzdomega|pdf|pz|pofz|density"
 _COUNTS = "counts?|ngals?|nobj|nbin|num|number|hist|histogram|galaxies|freq|frequency"
-_EITHER = "n|nz|nofz"
 
 # These are matched against each word of a name.
-_ERROR_WORD = r"e|.*err(or)?s?\d*|err.*|sig(ma)?.*|std.*|sd|rms|unc.*|var(iance)?|cov.*"
+_ERROR_WORD = r"e|.*err(or)?s?\d*|err.*|sig(ma)?.*|std.*|sd|rms|unc.*|var(iance)?|cov.*|cdf|cum.*"
 _VOLUME_WORD = r".*vol(ume)?|nbar"
-_OTHER_WORD = r"w?fkp|cdf|cum.*|bias|bz|chi|comoving|distance|dz|width|area|ra|dec"
+_OTHER_WORD = r"w?fkp|bias|bz|chi|comoving|distance|dz|width|area|ra|dec"
 _INDEX = r"|index|idx|row|rowid|unnamed\d+|indexlevel0|id|i|bin|ibin"
 
 
@@ -44,19 +44,24 @@ def place_in_bin(name: str) -> str | None:
     return None
 
 
+def of_redshifts(names: Sequence[str]) -> list[int]:
+    """The first column that is named like a redshift, if there is one."""
+    return [index for index, name in enumerate(names) if place_in_bin(name)][:1]
+
+
+def is_just_z(name: str) -> bool:
+    """Whether a name is that of a bin's centre, and could not be a sample's, as "photoz" could."""
+    return place_in_bin(name) == "centre" and bool(re.match("c?z|redshift|vel|bin", _spelling(name)))
+
+
 def is_velocity(name: str) -> bool:
     """Whether a column of redshifts holds cz."""
-    return bool(re.match(f"[a-z]*cz|{_VELOCITY}", _spelling(name)) or plain(name).endswith("kms"))
+    return bool(re.match(f"(?!spec)[a-z]*cz|{_VELOCITY}", _spelling(name)) or plain(name).endswith("kms"))
 
 
 def is_index(name: str) -> bool:
     """Whether a column may hold the numbers of the rows."""
     return bool(re.fullmatch(_INDEX, plain(name)))
-
-
-def is_the_distribution(name: str) -> bool:
-    """Whether the name is a bare "dndz" or the like, as in a table of one tracer."""
-    return bool(re.fullmatch(f"{_DENSITY}|{_COUNTS}|{_EITHER}", _spelling(name)))
 
 
 def is_density(name: str) -> bool:
@@ -74,21 +79,22 @@ def is_volume(name: str) -> bool:
     return _has_word(name, _VOLUME_WORD)
 
 
+def is_error(name: str) -> bool:
+    """Whether a column is an error, or a cumulative distribution."""
+    return _has_word(name, _ERROR_WORD)
+
+
 def is_auxiliary(name: str) -> bool:
-    """Whether a column is known to be no distribution: an error, a bias, a distance and so on."""
-    return _has_word(name, f"{_ERROR_WORD}|{_VOLUME_WORD}|{_OTHER_WORD}")
+    """Whether a column's whole name is that of a bias, a distance and so on."""
+    return bool(re.fullmatch(f"({_OTHER_WORD})+", _spelling(name)))
 
 
-def is_interval_of(name: str, other: str) -> bool:
-    """Whether a column is an end of another's interval, or its error: bin1_lo or dbin1, beside bin1."""
-    stem = re.escape(plain(other))
+def may_be_auxiliary(name: str, others: Sequence[str]) -> bool:
+    """Whether a word of its name is such, or it may be an end of another's interval, as bin1_lo is."""
+    stems = "|".join(re.escape(plain(other)) for other in others if plain(other))
     ends = "lo|low|lower|min|hi|high|up|upper|max|[pq](16|84)"
-    return bool(stem and re.fullmatch(f"{stem}({ends})|(d|delta){stem}", plain(name)))
-
-
-def is_total(name: str) -> bool:
-    """Whether a distribution is said to be that of all the tracers together."""
-    return _has_word(name, "tot|total|all|sum|combined")
+    is_interval = stems and re.fullmatch(f"({stems})({ends})|(d|delta)({stems})", plain(name))
+    return bool(is_interval) or _has_word(name, _OTHER_WORD)
 
 
 def _spelling(name: str) -> str:

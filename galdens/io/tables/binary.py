@@ -75,7 +75,6 @@ def hdf5_tables(path: Path, positions: Positions) -> dict[str, Table]:
 
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is compressed HDF5: decompress it first.")
-    file = h5py.File(path)
     found: dict[str, list[tuple[str, Any]]] = {}
 
     def visit(name: str, node: Any) -> None:
@@ -86,15 +85,37 @@ def hdf5_tables(path: Path, positions: Positions) -> dict[str, Table]:
                 f"{path} does not hold the {node.size:,} values that {name!r} claims: save it whole."
             )
         if node.dtype.names:
-            found[node.name] = [(column, node.fields(column)) for column in node.dtype.names]
+            found[node.name] = [(column, _Hdf5Column(path, node, column)) for column in node.dtype.names]
         else:
-            found.setdefault(node.parent.name, []).append((name.rpartition("/")[2], node))
+            found.setdefault(node.parent.name, []).append((name.rpartition("/")[2], _Hdf5Column(path, node)))
 
-    file.visititems(visit)
-    return {
-        name.strip("/") or "/": _hdf5_table(str(path), file, name, columns, positions)
-        for name, columns in found.items()
-    }
+    with h5py.File(path) as file:
+        file.visititems(visit)
+        return {
+            name.strip("/") or "/": _hdf5_table(str(path), file, name, columns, positions)
+            for name, columns in found.items()
+        }
+
+
+class _Hdf5Column:
+    """A dataset, or one `field` of it. The file is open only during a read, so a user can replace it."""
+
+    def __init__(self, path: Path, dataset: Any, field: str | None = None) -> None:
+        self._path = path.absolute()
+        self._name = dataset.name
+        self._field = field
+        self._rows = len(dataset)
+        self.attrs = dict(dataset.attrs) if field is None else {}
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __getitem__(self, rows: slice) -> NDArray:
+        import h5py
+
+        with h5py.File(self._path) as file:
+            dataset = file[self._name]
+            return (dataset if self._field is None else dataset.fields(self._field))[rows]
 
 
 def _hdf5_table(
@@ -108,7 +129,7 @@ def _hdf5_table(
     meta = {**file.attrs, **file[node].attrs}
     units = []
     for name, column in columns:
-        cards = as_cards(getattr(column, "attrs", {}))
+        cards = as_cards(column.attrs)
         units.append({"name": name, "unit": cards.get("UNIT", cards.get("UNITS", "")).lower()})
         meta |= cards
     yaml = list(texts(file.get(f"{node}.{_ASTROPY_HEADER}", np.empty(0))[:]))

@@ -13,6 +13,17 @@ NOT_A_SPATIAL_MOC = (
     "a MOC that holds time or frequency, and not only a footprint: save its spatial MOC alone, as with "
     "mocpy's STMOC.query_by_time"
 )
+MULTI_ORDER_MAP = (
+    "a multi-order map, whose pixels differ in size: flatten it to one nside, as with ligo-skymap-flatten or "
+    "mhealpy's HealpixMap.rasterize"
+)
+HARMONICS = (
+    "a table of spherical harmonics, which only an outside map (--map) may be: make it a map, as with "
+    "healpy.alm2map"
+)
+QP_ENSEMBLE = (
+    "a qp ensemble: save a table of z and each tracer's dN/dz, as from qp.read(path).pdf(z), and give that"
+)
 _REGIONS = (
     "a DS9 file of regions, such as circles or polygons: make it a MOC, as with mocpy's "
     "MOC.from_astropy_regions, and give that as --veto if they are holes, or as --mask"

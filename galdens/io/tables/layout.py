@@ -211,17 +211,23 @@ def _aligned(layout: Layout, header: str, lines: Sequence[str], columns: Sequenc
 
 def _without_header(lines: Sequence[str], content: Sequence[int], positions: Positions) -> Layout:
     """Columns named col1, col2, … if the user chose among those; else the likeliest names, to report."""
-    for number in content[:_TITLE_LINES]:
+    for place, number in enumerate(content[:_TITLE_LINES]):
+        below = [lines[each] for each in content[place : place + _TRIAL_ROWS]]
         for delimiter in _DELIMITERS:
             row = _split(lines[number], delimiter)
             names = unnamed_columns(len(row))
-            several = len(row) == 1 and len(row[0].split()) > 1  # numbers, though they pass for one angle
-            if has_angles(row, positions(names)) and not several:
+            if has_angles(row, positions(names)) and (len(row) > 1 or _is_one_column(below)):
                 if len(row) == 1 and number > content[0]:
                     warn(f"line {content[0] + 1} is no number, and is skipped: {lines[content[0]][:40]!r}.")
                 return Layout.without_units(names, delimiter, number)
     row = max((_split(lines[content[0]], delimiter) for delimiter in _DELIMITERS), key=len)
     return Layout.without_units(unnamed_columns(len(row)) if has_any_angle(row) else row, BLANKS, len(lines))
+
+
+def _is_one_column(lines: Sequence[str]) -> bool:
+    """Whether lines hold one number each. "0 1" passes for one angle, and "0,1" for one number."""
+    is_comma_separated = any(re.search(r"[.,]\d*,|,\d*\.", line) for line in lines)
+    return len(lines[0].split()) == 1 and not is_comma_separated
 
 
 def _has_content(line: str) -> bool:

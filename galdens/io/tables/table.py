@@ -1,5 +1,6 @@
 """Tables of any format, seen alike: column names, units, header cards, and blocks of rows."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,8 @@ Block = tuple[NDArray[np.int64], list[NDArray]]  # the number of each row, and s
 Read = Callable[[Sequence[int]], Iterator[Block]]
 SAMPLE_ROWS = 200  # enough to tell what kind of values a column holds
 _TRUTH = {"true": "1", "t": "1", "false": "0", "f": "0"}
+_NUMBER_WITH_MARK = re.compile(r"[+-]?\d*(?P<mark>[.,])\d+([eE][+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Table:
     cards: Mapping[str, str] = field(default_factory=dict)  # keys and values in upper case
     systems: Mapping[str, str] = field(default_factory=dict)  # what the file says of a column's coordinates
     sizes: Sequence[int] = ()  # the number of values in each column, where a header tells
-    ambiguous: Mapping[int, str] = field(default_factory=dict)  # by column, a cell such as 1,234
+    doubtful_marks: Mapping[int, str] = field(default_factory=dict)  # by column: they may separate thousands
     row_word: str = "row"
     array: Any = None  # in place of columns, if the source is a bare array
 
@@ -80,24 +83,41 @@ class Table:
 
     def numbers(self, values: NDArray, column: int) -> NDArray[np.float64]:
         """A block of a column, flattened, with NaN for the many spellings of a null."""
-        if column in self.ambiguous:
-            raise InputError(
-                f"{self.label} has {self.ambiguous[column]!r} in its column {self.names[column]!r}, and "
-                "another decimal mark elsewhere: remove the thousands separators, or use only one mark."
-            )
+        if values.dtype.kind == "O":
+            self._refuse_thousands(values, column)
         if values.dtype.kind in "biufOSU":
             with suppress(ValueError, TypeError):
                 return values.astype(float).ravel()
         numbers = np.empty(values.size)
         for row, cell in enumerate(texts(values)):
-            number = parse_angle(_TRUTH.get(cell.strip().lower(), cell))
-            if number is None or number.unit:
+            number = as_number(cell)
+            if number is None:
                 raise InputError(
                     f"{self.label} has {cell[:40]!r} in its column {self.names[column]!r}, which is no "
                     "number: correct it, or choose another column."
                 )
-            numbers[row] = number.value
+            numbers[row] = number
         return numbers
+
+    def _refuse_thousands(self, values: NDArray, column: int) -> None:
+        """Refuse a cell such as 1,234, unless others beside it show that its mark is decimal."""
+        for mark in self.doubtful_marks.get(column, ""):
+            marked = [cell for cell in texts(values) if mark in cell and mark_of(cell)[0]]
+            if marked and all(mark_of(cell)[1] for cell in marked):
+                raise InputError(
+                    f"{self._place_of(marked[0], column)} has {marked[0].strip()!r} in its column "
+                    f"{self.names[column]!r}, and another decimal mark elsewhere: remove the thousands "
+                    "separators, or use only one mark."
+                )
+
+    def _place_of(self, cell: str, column: int) -> str:
+        """The first row with this text, for a message. Finding it takes another reading."""
+        with quietly():
+            for rows, (values,) in self.read([column]):
+                for row, each in zip(rows, texts(values), strict=False):
+                    if each == cell:
+                        return self.where(row)
+        return self.label
 
     def described(self, meta: Mapping[Any, Any], datatype: Sequence[Mapping[str, Any]] = ()) -> "Table":
         """This table with the cards, units and frames of a header in the form that astropy writes."""
@@ -128,6 +148,20 @@ class Table:
         with quietly():
             header = get_header_from_yaml(lines)
         return self.described(header.get("meta") or {}, header.get("datatype", ()))
+
+
+def as_number(cell: str) -> float | None:
+    """The number in a cell of text, with NaN for a null, or None if it holds something else."""
+    number = parse_angle(_TRUTH.get(cell.strip().lower(), cell))
+    return None if number is None or number.unit else number.value
+
+
+def mark_of(cell: str) -> tuple[str, bool]:
+    """The point or the comma of a number, if it has one, and whether that could separate thousands."""
+    number = _NUMBER_WITH_MARK.fullmatch(cell.strip())
+    if number is None:
+        return "", False
+    return number["mark"], bool(_THOUSANDS.fullmatch(number[0]))
 
 
 def from_columns(label: str, kind: str, columns: Sequence[tuple[str, Any]]) -> Table:

@@ -9,14 +9,12 @@ from typing import Any
 
 from galdens.io.files import open_text, quietly
 from galdens.io.tables.layout import BLANKS, ECSV, Layout, Positions, find_layout, unnamed_columns
-from galdens.io.tables.table import SAMPLE_ROWS, Table, as_cards
+from galdens.io.tables.table import SAMPLE_ROWS, Table, as_cards, mark_of
 from galdens.io.tables.text_rows import TextRows
 
 _SAMPLE = 2**20  # characters in which the header is sought
 _CARD = re.compile(r"(\w+) *[=:] *['\"]?([\w.]+)")  # as in "# NSIDE = 64"
 _SEXTRACTOR_START = re.compile(r"# +1 +\w+.*\n# +\d+ +\w+")
-_NUMBER_WITH_MARK = re.compile(r"[+-]?\d+(?P<mark>[.,])\d+")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MOST_COLUMNS = 999
 _IPAC_KEYWORD_LINES = 999  # at most, above its header
 _IPAC_HEADER_LINES = 4  # names, types, units and nulls
@@ -48,40 +46,40 @@ def from_text(path: Path, positions: Positions) -> Table:
     has_names = layout.names[0] != "col1"
     remarks = " ".join(above[:-1] if has_names else above)
 
+    doubtful = _doubtful_marks(layout, lines)
     table = Table(
         str(path),
         f"text separated by {'blanks' if layout.delimiter == BLANKS else repr(layout.delimiter)}",
         layout.names,
-        lambda columns: TextRows(path, layout, columns, header.nulls).blocks(),
+        lambda columns: TextRows(path, layout, columns, header.nulls, doubtful).blocks(),
         units=dict(zip(layout.names, layout.units, strict=True)),
         cards=as_cards({**dict(_CARD.findall(remarks)), "comments": remarks}),
-        ambiguous=_ambiguous_columns(layout, lines),
+        doubtful_marks=doubtful,
         row_word="line",
     )
     return table.described({}, header.descriptions).with_yaml(yaml)
 
 
-def _ambiguous_columns(layout: Layout, lines: Sequence[str]) -> dict[int, str]:
-    """A cell of each column whose mark may separate thousands, as other columns have the other mark."""
+def _doubtful_marks(layout: Layout, lines: Sequence[str]) -> dict[int, str]:
+    """By column, the marks that may separate thousands there, since the file has the other for decimals."""
     rows = [layout.split(line) for line in lines[layout.skip : layout.skip + SAMPLE_ROWS]]
-    marked: dict[str, dict[int, list[str]]] = {",": {}, ".": {}}  # the numbers with each mark, by column
+    decimal_in: dict[str, set[int]] = {",": set(), ".": set()}  # the columns that leave no doubt
+    has_points = False
     for row in filter(layout.fits, rows):
         for column, cell in enumerate(row):
-            number = _NUMBER_WITH_MARK.fullmatch(cell.strip())
-            if number:
-                marked[number["mark"]].setdefault(column, []).append(number[0])
+            mark, is_doubtful = mark_of(cell)
+            has_points |= mark == "."
+            if mark and not is_doubtful:
+                decimal_in[mark].add(column)
 
-    ambiguous = {}
-    for mark, other in (",.", ".,"):
-        has_decimals = any(not _all_like_thousands(cells) for cells in marked[other].values())
-        for column, cells in marked[mark].items():
-            if has_decimals and _all_like_thousands(cells):
-                ambiguous[column] = cells[0]
-    return ambiguous
-
-
-def _all_like_thousands(cells: Sequence[str]) -> bool:
-    return all(_THOUSANDS.fullmatch(cell) for cell in cells)
+    doubtful = {}
+    for column in range(len(layout.names)):
+        marks = "," if has_points and column not in decimal_in[","] else ""
+        if decimal_in[","] and column not in decimal_in["."]:
+            marks += "."
+        if marks:
+            doubtful[column] = marks
+    return doubtful
 
 
 def _standard_header(lines: list[str], positions: Positions) -> _Header | None:

@@ -16,6 +16,7 @@ from galdens.io.tables.table import SAMPLE_ROWS, Block
 
 _BLOCK = 2**21  # characters parsed at a time; a hundredth of that for the first rows, which are often sampled
 _COMMENT_LINE = re.compile(r"\n[ \t]*[#%/\\]")
+_COMPARED_LINES = 50  # the last line is judged by those before it, if there are at least a fifth as many
 _DECIMAL = re.compile(r"\d[.,:]\d")
 
 
@@ -23,12 +24,20 @@ class TextRows:
     """One reading of some columns. The first two of those are taken to be the position."""
 
     def __init__(
-        self, path: Path, layout: Layout, columns: Sequence[int], nulls: Mapping[str, list[str]]
+        self,
+        path: Path,
+        layout: Layout,
+        columns: Sequence[int],
+        nulls: Mapping[str, list[str]],
+        doubtful_marks: Mapping[int, str],
     ) -> None:
         self.path = path
         self.layout = layout
         self.columns = columns
         self.nulls = nulls
+        # numpy would hide these from `Table.numbers`. Between commas, it fails on them by itself.
+        marks = {mark for column in columns for mark in doubtful_marks.get(column, "")}
+        self.doubtful_marks = marks - {layout.delimiter}
         self.lines_done = layout.skip
         self.commented: list[int] = []  # the numbers of the comments that would pass for rows
         self.blank: list[int] = []  # those of the empty lines of a single column, which may be missing values
@@ -36,17 +45,20 @@ class TextRows:
     def blocks(self) -> Iterator[Block]:
         """The number of each row's line, and the columns."""
         last_row = 0
+        last_lines: list[str] = []
         with open_text(self.path) as text:
             for _ in range(self.layout.skip):
                 text.readline()
             while lines := text.readlines(self._block_size()):
                 numbers, arrays = self._regular(lines) or self._irregular(lines, text)
+                last_lines = (last_lines + lines[-_COMPARED_LINES:])[-_COMPARED_LINES:]
                 for column, values in zip(self.columns, arrays, strict=True):
                     if self.layout.names[column] in self.nulls:
                         values[np.isin(values, self.nulls[self.layout.names[column]])] = ""
                 last_row = numbers.max(initial=last_row)
                 yield numbers, arrays
         self._warn_of_skipped_lines(last_row)
+        self._warn_if_cut_short(last_lines)
 
     def _block_size(self) -> int:
         return _BLOCK if self.lines_done > self.layout.skip + SAMPLE_ROWS else _BLOCK // 100
@@ -56,6 +68,8 @@ class TextRows:
         layout = self.layout
         text = "\n" + "".join(lines)
         if layout.spans or _COMMENT_LINE.search(text) or text.count('"') % 2:
+            return None
+        if any(mark in text and re.search(rf"\d[{mark}]\d{{3}}\b", text) for mark in self.doubtful_marks):
             return None
         if layout.delimiter != "," and "," in text:  # decimal commas
             lines = [line.replace(",", ".") for line in lines]
@@ -205,3 +219,29 @@ class TextRows:
                 f"{len(gaps):,} lines of {self.path} are blank, and were skipped (the first is line "
                 f"{gaps[0]}): if values are missing there, fill them in."
             )
+
+    def _warn_if_cut_short(self, lines: Sequence[str]) -> None:
+        """A file that breaks off has no last newline, and a last row that ends sooner than all the others."""
+        if len(lines) <= _COMPARED_LINES // 5 or lines[-1].endswith("\n") or COMMENT.match(lines[-1]):
+            return
+        *others, last = map(self.layout.split, lines)
+        whole = [row for row in others if len(row) == len(self.layout.names)]
+        if not whole or not re.search(r"\d", lines[-1]):
+            return
+
+        def ends_sooner(fields: slice) -> bool:
+            return _extent(last[fields]) < min(_extent(row[fields]) for row in whole)
+
+        # If the field before is short too, the row was typed by hand.
+        if ends_sooner(slice(None)) and (len(last) < len(self.layout.names) or not ends_sooner(slice(-1))):
+            warn(
+                f"{self.path} seems to break off in its last line, {lines[-1].strip()[-40:]!r}: if rows are "
+                "missing, export or download it again."
+            )
+
+
+def _extent(fields: Sequence[str]) -> tuple[int, int, int]:
+    """How far a row goes: its fields, and then the decimals of the last or, if that has none, its length."""
+    last = fields[-1].strip() if fields else ""
+    decimals = re.fullmatch(r"[-+\d]*[.,](.*)", last)
+    return (len(fields), 1, len(decimals[1])) if decimals else (len(fields), 0, len(last))

@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from galdens import DataWarning, read_shells, read_survey
+from galdens import DataWarning, InputError, read_shells, read_survey
 from galdens.survey import shared_variance
 from tests.io.skies import binned, centres, points
 
@@ -34,8 +34,75 @@ def test_cuts_keep_the_lower_limit_and_not_the_upper(tmp_path, name):
     assert "Cut: rows with 17 ≤ mag < 21 are kept" in survey.notes
 
 
+@pytest.mark.parametrize("name", ["a.fits", "a.csv", "a.parquet", "a.hdf5"])
+def test_cuts_on_equality_and_on_text(tmp_path, refused, name):
+    kind = RNG.choice(["LRG", "ELG", "QSO"], ROWS)
+    flag = np.arange(ROWS) % 3
+    table = Table({"RA": RA, "DEC": DEC, "TYPE": kind.astype("S"), "ZWARN": flag, "GOOD": Z > 0.5})
+    table["MAG"] = MAG.astype("f8" if "csv" in name else "f4")
+    table.write(tmp_path / name, **({"path": "rows"} if "hdf5" in name else {}))
+    cases = [
+        ({"TYPE": "LRG", "ZWARN": 0}, (kind == "LRG") & (flag == 0)),
+        ({"type": ["LRG", "QSO"]}, kind != "ELG"),
+        ({"ZWARN": {0, 2}, "GOOD": True}, (flag != 1) & (Z > 0.5)),
+        ({"MAG": "17.3"}, MAG == 17.3),
+    ]
+    for where, kept in cases:
+        assert_array_equal(read_survey(tmp_path / name, nside=NSIDE, where=where).counts, counted(kept))
+    refused("TYPE = BGS.*'ELG', 'LRG'", read_survey, tmp_path / name, nside=NSIDE, where={"TYPE": "BGS"})
+
+
+def test_a_vector_is_blamed_on_its_own_column(refused):
+    table = Table({"RA": RA, "DEC": DEC, "W": np.ones((ROWS, 3))})
+    refused("column 'W'", read_survey, table, nside=NSIDE, weights="W")
+    refused("column 'W'", read_survey, table, nside=NSIDE, where={"W": (0, 2)})
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "decimal", "cell"), [(",", ".", '"1,234"'), ("\t", ".", "1,234"), (";", ",", "1.234")]
+)
+def test_thousands_are_refused_at_their_cell_however_late_it_comes(
+    tmp_path, refused, delimiter, decimal, cell
+):
+    rows = [
+        delimiter.join([f"{ra:.5f}", f"{dec:.5f}"]).replace(".", decimal)
+        for ra, dec in zip(RA, DEC, strict=True)
+    ]
+    cells = ["900"] * (ROWS - 2) + [cell, "950"]
+    lines = [f"{row}{delimiter}{cz}\n" for row, cz in zip(rows, cells, strict=True)]
+    (tmp_path / "a.txt").write_text("".join([delimiter.join(["ra", "dec", "cz\n"]), *lines]))
+    refused(f"line {ROWS} .*thousands", read_survey, tmp_path / "a.txt", nside=NSIDE, where={"cz": (0, 1000)})
+    assert read_survey(tmp_path / "a.txt", nside=NSIDE).counts.sum() == ROWS
+
+
+def test_a_file_that_breaks_off_in_a_row(tmp_path):
+    whole = GALAXIES[["RA", "DEC"]].to_csv(index=False, float_format="%.5f")
+    for lost in (3, 7):
+        (tmp_path / "a.csv").write_text(whole[:-lost])
+        with pytest.warns(DataWarning, match="break off"):
+            read_survey(tmp_path / "a.csv", nside=NSIDE)
+    (tmp_path / "a.csv").write_text(whole[:-1])
+    assert read_survey(tmp_path / "a.csv", nside=NSIDE).counts.sum() == ROWS
+
+
+def test_an_hdf5_file_can_be_corrected_after_a_refusal(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["ra"], file["dec"] = RA, 10 * DEC
+    with pytest.raises(InputError, match="latitude") as caught:  # which keeps the frames, as Jupyter does
+        read_survey(tmp_path / "a.h5", nside=NSIDE)
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["dec"][:] = DEC
+    assert caught.traceback and read_survey(tmp_path / "a.h5", nside=NSIDE).counts.sum() == ROWS
+
+
 def test_cuts_that_cannot_be_made(refused):
-    for where in ({"MAG": (21, 17)}, {"MAG": 17}, {"MAG": ("a", "b")}, {"MAG": (1, np.nan)}, "MAG < 21"):
+    for where in (
+        {"MAG": (21, 17)},
+        {"MAG": (17, 17)},
+        {"MAG": ("17", "21")},
+        {"MAG": (1, np.nan)},
+        "MAG < 21",
+    ):
         refused("where", read_survey, GALAXIES, nside=NSIDE, where=where)
     refused("no column 'K'", read_survey, GALAXIES, nside=NSIDE, where={"K": (1, 2)})
     refused("'MAG'.* runs from 15 to 22.9", read_survey, GALAXIES, nside=NSIDE, where={"MAG": (1, 2)})

@@ -1,18 +1,24 @@
-"""The columns of numbers in an n(z) table, as the table reader finds them in a file of any format."""
+"""A small table of numbers, such as an n(z) or a beam, held whole as named columns."""
 
-from collections.abc import Mapping, Sequence
+import os
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError, warn
-from galdens.io.names import listing
-from galdens.io.redshifts.names import place_in_bin
-from galdens.io.tables import open_table
-from galdens.io.tables.angles import parse_angle
-from galdens.io.tables.table import Table, from_columns
+from galdens.io.files import existing_file, open_text
+from galdens.io.tables import Choose, open_table
+from galdens.io.tables.angles import SPREADSHEET_ERROR, parse_angle
+from galdens.io.tables.layout import Positions, unnamed_columns
+from galdens.io.tables.table import Table, from_columns, mark_of
+
+_CELL = re.compile(r'[^\s,;"]+')
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,36 +45,65 @@ class Column:
         return replace(self, values=self.values[rows], rows=self.rows[rows])
 
 
-def read_columns(source: Any, hdu: int | str | None) -> list[Column]:
-    """The columns of a file or of a table in memory. Columns of text, and empty ones, are left out.
+def read_columns(source: Any, label: str, axis: Positions, choose: Choose, least: int) -> list[Column]:
+    """The columns of a file or of a table in memory, if `least` of them have two numbers or more.
 
-    A text file may have a header that names z, another header, or none, and a comment can look like a
-    header. The first of these readings that fits the rows is taken.
+    Columns of text, and empty ones, are left out. In text, the header is the line with a name that `axis`
+    knows, or else any line of words that fits the rows. Without one, the columns are col1, col2, and so on.
     """
     errors = []
-    for keys in (_named_redshifts, _any_header, _no_header):
+    for keys in (axis, _any_header, partial(_no_header, least)):
         try:
-            table = open_table(source, "the n(z) table", keys, lambda found: _choose(source, found, hdu))
-            table = _with_columns(table)
-            rows, cells = _cells(table)
+            table = _with_columns(open_table(source, label, keys, choose))
+            cells = _cells(table)
         except InputError as error:
             errors.append(error)
             continue
-        columns = [Column(table, table.names[i], _numbers(table, i, cells[i], rows), rows) for i in cells]
-        columns = [column for column in columns if not np.isnan(column.values).all()]
-        if hdu is not None and table.kind not in ("FITS table", "HDF5"):
-            raise InputError(
-                f"--redshifts-hdu does not apply, as {table.label} is not FITS or HDF5: drop it."
-            )
-        if len(columns) >= 2 and len(columns[0].values) >= 2:
-            return _without_numbered_header(_without_empty_rows(columns))
+        columns = _columns(table, *cells)
+        if len(columns) >= least and len(columns[0].values) >= 2:
+            return _without_empty_rows(columns)
     if errors:
         raise errors[0]
-    raise InputError(f"{table.label} is no n(z): give two rows or more, with z and each tracer's dN/dz.")
+    return []
 
 
-def _named_redshifts(names: Sequence[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if place_in_bin(name)][:1]
+def read_bare_rows(source: Any) -> list[Column]:
+    """The columns of a text file whose lines, below any words, all hold as many numbers. Otherwise none.
+
+    This reads what is typed by hand, with no steady delimiter or with remarks among its rows.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return []
+    with suppress(InputError, ValueError), open_text(existing_file(source)) as text:
+        words, rows = _words_and_rows(text)
+        numbers = np.transpose(list(rows.values()))  # which fails on rows of several lengths
+        if len(rows) >= 2:
+            names = words if len(words) == len(numbers) else unnamed_columns(len(numbers))
+            table = from_columns(str(source), "text", list(zip(names, numbers, strict=True)))
+            return _columns(replace(table, row_word="line"), np.array(list(rows)), dict(enumerate(numbers)))
+    return []
+
+
+def _words_and_rows(lines: Iterable[str]) -> tuple[list[str], dict[int, list[float]]]:
+    """The last line above the rows, and each row by its line. Beside a semicolon, a comma is decimal."""
+    words: list[str] = []
+    rows: dict[int, list[float]] = {}
+    for number, line in enumerate(lines, 1):
+        content = re.sub(f"(?!{SPREADSHEET_ERROR})#.*", "", line)
+        may_have_thousands = "." in content and re.search(r",\d{3}\b", content)
+        if ";" in content and not may_have_thousands:
+            content = content.replace(",", ".")
+        cells = _CELL.findall(content)
+        if not rows and not any(re.match(r"[-+.]*\d|#", cell) for cell in cells):
+            words = _CELL.findall(line.lstrip("# ")) or words
+        elif re.search(r"\w", content):
+            rows[number] = [float(cell) for cell in cells]
+    return words, rows
+
+
+def _columns(table: Table, rows: NDArray[np.int64], cells: dict[int, list[Any]]) -> list[Column]:
+    columns = [Column(table, table.names[i], _numbers(table, i, cells[i], rows), rows) for i in cells]
+    return [column for column in columns if not np.isnan(column.values).all()]
 
 
 def _any_header(names: Sequence[str]) -> list[int]:
@@ -84,24 +119,8 @@ def _is_word(text: str) -> bool:
     return any(letter.isalpha() for letter in text) and (angle is None or np.isnan(angle.value))
 
 
-def _no_header(names: Sequence[str]) -> list[int]:
-    return [0, 1] if list(names[:1]) == ["col1"] else []
-
-
-def _choose(source: Any, found: Mapping[Any, Table], hdu: int | str | None) -> Table:
-    """The one table of a FITS or HDF5 file that is an n(z). DES ships lenses and sources together."""
-    titles = {key: table.card("EXTNAME") or str(key) for key, table in found.items()}
-    if hdu is None:
-        chosen = [key for key, table in found.items() if _named_redshifts(table.names)] or list(found)
-    else:
-        wanted = str(hdu).upper().strip("/")
-        chosen = [key for key in found if wanted in (str(key).upper().strip("/"), titles[key].upper())]
-    if len(chosen) == 1:
-        return found[chosen[0]]
-    if not found:
-        raise InputError(f"{source} holds no table: give one with z and each tracer's dN/dz.")
-    choices = listing([titles[key] for key in chosen or found])
-    raise InputError(f"{source} has the tables {choices}: choose one with --redshifts-hdu.")
+def _no_header(least: int, names: Sequence[str]) -> list[int]:
+    return list(range(least)) if list(names[:1]) == ["col1"] else []
 
 
 def _with_columns(table: Table) -> Table:
@@ -109,8 +128,9 @@ def _with_columns(table: Table) -> Table:
     if table.array is None:
         return table
     array = np.asarray(table.array)
-    if array.ndim != 2:
-        raise InputError(f"{table.label} has shape {array.shape}: give z and each tracer's dN/dz as columns.")
+    if array.ndim not in (1, 2):
+        raise InputError(f"{table.label} has shape {array.shape}: give a table, or an array of its columns.")
+    array = np.atleast_2d(array)
     columns = array if array.shape[0] < array.shape[1] else array.T
     return from_columns(table.label, "array", [(f"col{n}", each) for n, each in enumerate(columns, 1)])
 
@@ -130,17 +150,24 @@ def _cells(table: Table) -> tuple[NDArray[np.int64], dict[int, list[Any]]]:
 
 def _numbers(table: Table, index: int, cells: Sequence[Any], rows: NDArray) -> NDArray[np.float64]:
     """A column's cells as numbers. A column of labels becomes NaN, and text among numbers is refused."""
+    with suppress(InputError, ValueError):  # the cells one by one will show the cause
+        if np.size(cells[:1]) == 1 and len(values := table.numbers(np.array(cells, object), index)) == len(
+            cells
+        ):
+            return values
     values = np.full(len(cells), np.nan)
     texts = []
     for row, cell in enumerate(cells):
         if np.size(cell) != 1:
             raise InputError(
                 f"the column {table.names[index]!r} of {table.label} has several values in a row: "
-                "give a row for each redshift, and a column for each tracer."
+                "give each its own column."
             )
         try:
-            values[row] = table.numbers(np.asarray(cell), index)[0]
+            values[row] = table.numbers(np.asarray(cell, object), index)[0]
         except InputError:
+            if mark_of(str(cell))[1]:
+                raise
             texts.append(row)
     if texts and not np.isnan(values).all():
         raise InputError(
@@ -158,23 +185,3 @@ def _without_empty_rows(columns: list[Column]) -> list[Column]:
         place = columns[0].table.where(columns[0].rows[first + np.argmax(empty[first:last])])
         warn(f"{place} holds no numbers, and is skipped: if values are missing there, fill them in.")
     return [column.keeping(~empty) for column in columns]
-
-
-def _without_numbered_header(columns: list[Column]) -> list[Column]:
-    """pandas heads unnamed columns 0, 1, ..., which reads as a row with z = 0 and dN/dz = 1."""
-    table = columns[0].table
-    z = columns[0].values
-    if table.row_word != "line" or columns[0].name != "col1" or len(z) < 3:
-        return columns
-    first, second = np.transpose([column.values[:2] for column in columns])
-    if not np.array_equal(first, np.arange(len(columns))):
-        return columns
-    on_the_grid = np.isclose(z[1] - z[0], z[2] - z[1], rtol=0.05)
-    if not on_the_grid:
-        return [column.keeping(slice(1, None)) for column in columns]
-    if np.allclose(second[1:], first[1:], rtol=0.25):  # the distribution runs on smoothly, as a top hat does
-        return columns
-    raise InputError(
-        f"{table.where(columns[0].rows[0])} may be a row, or a header that numbers the columns: "
-        "replace it, or precede it, with a header such as z,dndz."
-    )
