@@ -29,6 +29,7 @@ _POWER_TOLERANCE = 0.6  # uneven noise, weighted by its inverse variance, imitat
 # A map vanishes in a cell if it is this much quieter there than in the loudest tenth of the cells.
 _QUIET = 0.15
 _LEVEL = 0.25  # likewise, for its scatter within the cell
+_LEAST_OF_A_SIGN = 0.15  # of the cell's pixels, since ringing has both signs
 _QUIET_SHARE = 0.03  # of the cells
 _CELL_NSIDE = 8  # 7°, so that a Galactic mask holds whole cells
 _CELL_SIDE = 4  # pixels, at least
@@ -122,7 +123,9 @@ def _vanishing_share(values: NDArray, pixels: NDArray, nside: int) -> float:
     scatter = np.sqrt(np.maximum(rms**2 - mean**2, 0))
     is_faint = rms < _QUIET * np.quantile(rms, 0.9)
     is_level = scatter < _LEVEL * np.quantile(scatter, 0.9)  # unlike a smooth map where it crosses 0
-    return float(np.mean(is_faint & is_level & (np.abs(mean) <= scatter)))
+    negative = np.bincount(cells, values < 0)[full] / number[full]
+    has_both_signs = np.minimum(negative, 1 - negative) > _LEAST_OF_A_SIGN
+    return float(np.mean(is_faint & is_level & has_both_signs))
 
 
 def _power_of_mask(values: NDArray, weights: NDArray) -> float:
