@@ -62,7 +62,7 @@ def density_at(result: "Reconstruction", lon: Any, lat: Any, radius: Any, frame:
     if result.std is not None and np.all(sizes == 1):
         std = result.std[pixels]
     elif _has_spread(result):
-        std = _spread(draws)
+        std = spread(draws)
         if result.std is not None:
             std[sizes == 1] = result.std[pixels[sizes == 1]]
 
@@ -93,7 +93,7 @@ def smooth_result(result: "Reconstruction", fwhm: Any) -> "Reconstruction":
     return replace(
         result,
         mean=mean,
-        std=_spread(draws) if _has_spread(result) else None,
+        std=spread(draws) if _has_spread(result) else None,
         draws=draws,
         cl=result.cl * damping,
         cl_draws=result.cl_draws * damping,
@@ -124,7 +124,7 @@ def _has_spread(result: "Reconstruction") -> bool:
     return False
 
 
-def _spread(draws: NDArray[np.float32]) -> NDArray[np.float64]:
+def spread(draws: NDArray[np.float32]) -> NDArray[np.float64]:
     """The standard deviation over the first axis, without a copy of all the draws."""
     centre = draws.mean(axis=0, dtype=float)
     squares = np.zeros(centre.shape)

@@ -36,13 +36,20 @@ class Packed:
 def on_faces(values: NDArray, nside: int) -> NDArray[np.float64]:
     """A RING map as (12, nside, nside). If it is finer, each pixel is the mean of its values that exist."""
     fine = nside_of(values)
-    faces = np.asarray(values[_ring_numbers(fine)], float)
+    faces = values.take(_ring_numbers(fine))
     if fine == nside:
-        return faces
-    faces = faces.reshape(12, nside, fine // nside, nside, fine // nside)
-    exists = ~np.isnan(faces)
-    number = exists.sum(axis=(2, 4))
-    return np.sum(faces, axis=(2, 4), where=exists) / np.where(number > 0, number, np.nan)
+        return faces.astype(float)
+    blank = np.isnan(faces)
+    if not blank.any():
+        return _block_sums(faces, nside) / (fine // nside) ** 2
+    number = _block_sums(~blank, nside)
+    return _block_sums(np.where(blank, 0, faces), nside) / np.where(number > 0, number, np.nan)
+
+
+def _block_sums(faces: NDArray, nside: int) -> NDArray[np.float64]:
+    factor = faces.shape[1] // nside
+    rows = faces.reshape(12, nside, factor, -1).sum(axis=2, dtype=float)
+    return rows.reshape(12, nside, nside, factor) @ np.ones(factor)  # a sum over so short an axis is slow
 
 
 @lru_cache(maxsize=1)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError
 from galdens.frames import rotate_vectors
-from galdens.questions import samples_of
+from galdens.questions import samples_of, spread
 from galdens.survey import FRAMES
 from galdens.viewer.packing import Packed, last_digit, on_faces, pack
 from galdens.viewer.tracers import Tracer
@@ -132,7 +132,9 @@ def _error(tracer: Tracer, nside: int) -> NDArray[np.float64] | None:
         return None if tracer.result.std is None else on_faces(tracer.result.std, nside)
     if len(tracer.draws) < 2:
         return None
-    return np.std([on_faces(sample, nside) for sample in samples_of(tracer.result)], axis=0, ddof=1)
+    return spread(
+        np.array([on_faces(sample, nside).astype(np.float32) for sample in samples_of(tracer.result)])
+    )
 
 
 def _fit_films(tracers: list[Tracer], stills: list[Stills], finest: int, budget: float) -> list[list[Packed]]:

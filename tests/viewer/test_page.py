@@ -25,6 +25,20 @@ READ = """places => {
         return {text: part("readout").textContent, colour: [...dots.slice(dot, dot + 4)]};
     });
 }"""
+# Some of the picture's red values, in the first frame of a move and once it has come to rest.
+MOVE_AND_REST = """async () => {
+    const picture = document.querySelector("[data-part=picture]");
+    const dots = () => picture.getContext("2d").getImageData(0, 0, picture.width, picture.height).data;
+    const some = () => [...dots().filter((_, index) => index % 28 === 0)];
+    picture.dispatchEvent(new KeyboardEvent("keydown", {key: "ArrowLeft", bubbles: true}));
+    const now = performance.now();
+    performance.now = () => now;  // however slow the machine, the move is fresh
+    await new Promise(requestAnimationFrame);
+    const moving = some();
+    delete performance.now;
+    while (document.querySelector("[aria-busy=true]")) await new Promise(requestAnimationFrame);
+    return [moving, some()];
+}"""
 
 
 def part(page, name):
@@ -110,7 +124,7 @@ def test_the_read_out_is_healpys_pixel_at_each_zoom(show, sky, nside, frame, cen
             assert_says(text, "± #", result.std[pixel])
             assert (f"· {survey.counts[pixel]} gal" if survey.observed[pixel] else "not observed") in text
             colour = mpl.colormaps["magma"]((result.mean[pixel] - low) / (high - low), bytes=True)
-            np.testing.assert_allclose(reading["colour"], colour, atol=3)
+            assert np.abs(np.subtract(reading["colour"], colour, dtype=int)).max() <= 3
         press(page, *"+++")
         scale = min(scale * 1.5**3, most)
     assert len(scales) >= 3
@@ -139,6 +153,15 @@ def test_the_sky_follows_the_mouse(show, sky):
     locked = limits(page)
     press(page, "l", "0")
     assert limits(page) == locked
+
+
+def test_a_moving_picture_is_nearly_the_one_at_rest(show):
+    vectors = np.array(hp.pix2vec(64, np.arange(12 * 64**2)))
+    page = show(explore(np.sin(9 * vectors).sum(axis=0), zoom=(20, 55, 200)), reduced_motion="reduce")
+    press(page, "l")
+    moving, at_rest = page.evaluate(MOVE_AND_REST)
+    difference = np.abs(np.subtract(moving, at_rest))
+    assert 0 < difference.mean() < 1 and difference.max() < 40  # of 255
 
 
 def test_fingers_drag_pinch_and_tap_in_a_narrow_window(show, sky):

@@ -3,9 +3,11 @@
 
 const NEARLY_0 = 1e-12; // keeps a pole, and the meridian between two polar faces, inside a face
 
-/** The cell at a longitude of `quarters` right angles, from 0 to 4, and at z = sin(latitude). */
-export function cellAt(nside, quarters, z) {
-  // In the projection the faces are unit diamonds. u and v run along their sides.
+/**
+ * Put into out[at] and out[at + 1] the place (u, v) of a longitude of `quarters` right angles, from 0 to 4,
+ * and z = sin(latitude). In the projection the faces are unit diamonds, and u and v run along their sides.
+ */
+export function flatten(quarters, z, out, at) {
   let across = quarters;
   let up = 0.75 * z;
   if (z > 2 / 3 || z < -2 / 3) {
@@ -14,11 +16,15 @@ export function cellAt(nside, quarters, z) {
     across = middle + (quarters - middle) * girth * (1 - 1e-8);
     up = z > 0 ? 1 - girth / 2 : girth / 2 - 1;
   }
-  const u = across + up + 4.5; // a whole turn is added, so that both are positive
-  const v = across - up + 4.5;
+  out[at] = across + up + 4.5; // a whole turn is added, so that both are positive
+  out[at + 1] = across - up + 4.5;
+}
+
+/** The cell at (u, v). */
+export function cellAt(nside, u, v) {
   const i = u | 0;
   const j = v | 0;
-  const face = 4 * (j - i + 1) + (Math.min(i, j) & 3);
+  const face = 4 * (j - i + 1) + ((i < j ? i : j) & 3);
   const x = ((u - i) * nside) | 0;
   const y = nside - 1 - (((v - j) * nside) | 0);
   return (face * nside + y) * nside + x;
@@ -26,7 +32,9 @@ export function cellAt(nside, quarters, z) {
 
 /** The cell of a unit vector. */
 export function cellOf(nside, [x, y, z]) {
-  return cellAt(nside, (Math.atan2(y, x) / (Math.PI / 2) + 4) % 4, z);
+  const place = new Float64Array(2);
+  flatten((Math.atan2(y, x) / (Math.PI / 2) + 4) % 4, z, place, 0);
+  return cellAt(nside, ...place);
 }
 
 /** A cell's pixel number in RING order. */
@@ -45,7 +53,7 @@ export function ringNumber(nside, cell) {
 }
 
 /**
- * atan2(y, x) in right angles, from 0 to 4. It is three times as fast as Math.atan2, and good to 2e-8
+ * atan2(y, x) in right angles, from 0 to 4. It is faster than Math.atan2, and good to 2e-8
  * radians: Abramowitz & Stegun (1964), formula 4.4.49.
  */
 export function quickQuarters(y, x) {

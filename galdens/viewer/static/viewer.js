@@ -273,7 +273,7 @@ export class Viewer {
       const bytes = Uint8Array.from(hex.match(/../g), (pair) => parseInt(pair, 16));
       const stops = hex.match(/.{8}/g).filter((_, k) => k % 15 === 0);
       const gradient = `linear-gradient(to right, #${stops.join(", #")})`;
-      this.colours[name] = { table: new Uint32Array(bytes.buffer), gradient };
+      this.colours[name] = { table: new Int32Array(bytes.buffer), gradient };
     }
   }
 
@@ -349,7 +349,7 @@ export class Viewer {
       this.pointer = place && { place, isPinned };
       this.parts.readout.ariaLive = "off";
       if (isPinned || this.hasCrossHairs) this.redraw();
-      this.readOut();
+      if (performance.now() - this.lastMove >= REST_TIME) this.readOut(); // or else the next frame will
     };
     const on = {
       point,
@@ -427,8 +427,9 @@ export class Viewer {
     if (!this.loadMaps()) return;
 
     const isMoving = started - this.lastMove < REST_TIME;
-    const density = Math.min(isMoving ? DENSITIES[this.detail] : DENSITIES.at(-1), devicePixelRatio);
-    const hasMoved = this.painter.aim(this.camera, this.tracer, density);
+    let density = this.isPlaying ? 1 : DENSITIES.at(-1);
+    if (isMoving) density = DENSITIES[this.detail];
+    const hasMoved = this.painter.aim(this.camera, this.tracer, Math.min(density, devicePixelRatio), isMoving);
     const isSettled = this.followView(hasMoved, elapsed);
     const terms = this.terms.map(([packed, weight]) => [this.maps.get(packed), weight]);
     const observed = this.shown.outline && this.maps.get(this.tracer.maps.observed);
