@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from functools import cache
+from itertools import islice
 
 import healpy as hp
 import numpy as np
@@ -23,6 +24,7 @@ PIXEL = hp.nside2resol(NSIDE, arcmin=True) / 60
 KINDS = ("log-normal", "particle-mesh")
 COUNTS = (3, 10, 30)  # galaxies a pixel, which the mocks take in turn
 MOCKS = 24
+FEWER_MOCKS = 6  # for the other methods
 PLACES = 3000
 Z_90 = 1.645
 
@@ -41,7 +43,8 @@ def runs(kind: str, method: str = "posterior") -> list[tuple[galdens.Reconstruct
         "wiener": lambda survey, rng: galdens.wiener_filter(survey, draws=50, rng=rng),
         "augment": galdens.augment,
     }[method]
-    return [(reconstruct(survey, rng=seed), truth) for seed, (survey, truth) in enumerate(mocks(kind))]
+    chosen = islice(mocks(kind), MOCKS if method == "posterior" else FEWER_MOCKS)
+    return [(reconstruct(survey, rng=seed), truth) for seed, (survey, truth) in enumerate(chosen)]
 
 
 def true_smoothed(truth: NDArray, fwhm: float) -> NDArray:

@@ -50,6 +50,7 @@ def build_scene(tracers: list[Tracer], budget: float) -> tuple[dict[str, Any], b
                 "about": _about(tracer),
                 "leftOut": _left_out(tracer, own_stills, film),
                 "nside": _nside_within(tracer.nside, nside),
+                "ownNside": tracer.nside,
                 "axes": _axes(tracer.frame),
                 "maps": {kind: stored(packed) for kind, packed in own_stills.items()},
                 "samples": [stored(packed) for packed in film],
@@ -112,7 +113,9 @@ def _stills(tracer: Tracer, nside: int) -> Iterator[tuple[str, Packed]]:
     if tracer.result is not None:
         mean = on_faces(tracer.result.mean, nside)
         error = _error(tracer, nside)
-        exponent = last_digit(mean)
+        # In the mask the mean is nearly flat, and would ask for digits that mean nothing.
+        seen = tracer.observed is None or on_faces(tracer.observed, nside) > 0
+        exponent = last_digit(mean[seen])
         if error is not None and np.median(error) > 0:  # a typical error keeps two digits
             exponent = min(exponent, math.floor(math.log10(np.median(error))) - 1)
         yield "mean", pack(mean, exponent)

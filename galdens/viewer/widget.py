@@ -24,7 +24,18 @@ from galdens.viewer.scene import COMMON_FRAME, build_scene
 from galdens.viewer.tracers import Tracer, gather
 
 # Each imports only from those before it.
-_SCRIPTS = ("healpix", "camera", "maps", "painter", "overlay", "gestures", "panel", "viewer")
+_SCRIPTS = (
+    "healpix",
+    "camera",
+    "maps",
+    "painter",
+    "overlay",
+    "gestures",
+    "panel",
+    "readout",
+    "controls",
+    "viewer",
+)
 _BASE64_GROWTH = 4 / 3
 _BYTES_TO_DESCRIBE = 100  # a map, in the scene's JSON
 _BYTES_OF_COLOURS = 6000  # and of the frames
@@ -36,7 +47,7 @@ def _static(name: str) -> str:
 
 def _joined_scripts() -> str:
     """The scripts as one module, since neither a notebook nor a lone file can serve their imports."""
-    return "\n".join(re.sub(r"^import .*\n", "", _static(f"{name}.js"), flags=re.M) for name in _SCRIPTS)
+    return "\n".join(re.sub(r"^import [^;]*;\n", "", _static(f"{name}.js"), flags=re.M) for name in _SCRIPTS)
 
 
 class SkyViewer(anywidget.AnyWidget):
@@ -136,8 +147,9 @@ def explore(
     common_frame = first.frame and COMMON_FRAME
     places, given = read_markers(markers, first.frame, common_frame)
 
-    maps = sum(len(tracer.draws) + 8 for tracer in tracers.each)  # a tracer's stills and words count as 8
-    text = len(SkyViewer._esm) + len(SkyViewer._css) + len(_static("page.html")) + len(_as_json(places))
+    maps = sum(len(tracer.draws) + 8 for tracer in tracers.each)  # a tracer's stills and notes count as 8
+    text = len((SkyViewer._esm + SkyViewer._css + _static("page.html") + _as_json(places)).encode())
+    text += 2 * sum(len(_as_json(tracer.name)) for tracer in tracers.each) + len(html.escape(first.name))
     text += maps * _BYTES_TO_DESCRIBE + _BYTES_OF_COLOURS
     scene, data = build_scene(tracers.each, (megabytes * 1e6 - text) / _BASE64_GROWTH)
 

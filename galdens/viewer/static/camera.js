@@ -8,7 +8,11 @@ const MARGIN = 0.96; // the share of the stage that the whole sky fills
 const MOST_ROLL = 2;
 
 export const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
-export const cross = (a, b) => [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]];
+export const cross = (a, b) => [
+  a[1] * b[2] - a[2] * b[1],
+  a[2] * b[0] - a[0] * b[2],
+  a[0] * b[1] - a[1] * b[0],
+];
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 export const angleBetween = (a, b) => Math.atan2(Math.hypot(...cross(a, b)), dot(a, b));
 
@@ -18,7 +22,11 @@ export const combine = ([a, b, c], [x, y, z]) => [0, 1, 2].map((k) => x * a[k] +
 
 export function fromDegrees(axes, lon, lat) {
   const girth = Math.cos(lat * DEGREE);
-  return combine(axes, [girth * Math.cos(lon * DEGREE), girth * Math.sin(lon * DEGREE), Math.sin(lat * DEGREE)]);
+  return combine(axes, [
+    girth * Math.cos(lon * DEGREE),
+    girth * Math.sin(lon * DEGREE),
+    Math.sin(lat * DEGREE),
+  ]);
 }
 
 export function toDegrees(axes, vector) {
@@ -29,7 +37,10 @@ export function toDegrees(axes, vector) {
 /** Rodrigues's rotation of a vector about a unit axis. */
 function rotated(vector, axis, angle) {
   const cosine = Math.cos(angle);
-  return combine([vector, cross(axis, vector), axis], [cosine, Math.sin(angle), dot(axis, vector) * (1 - cosine)]);
+  return combine(
+    [vector, cross(axis, vector), axis],
+    [cosine, Math.sin(angle), dot(axis, vector) * (1 - cosine)],
+  );
 }
 
 /**
@@ -92,7 +103,12 @@ export class Camera {
   /** The direction at a place on the screen, or null beyond the rim. */
   unproject(x, y) {
     const local = [0, 0, 0];
-    const onSky = lift(this.isGlobe, (this.width / 2 - x) / this.scale, (this.height / 2 - y) / this.scale, local);
+    const onSky = lift(
+      this.isGlobe,
+      (this.width / 2 - x) / this.scale,
+      (this.height / 2 - y) / this.scale,
+      local,
+    );
     return onSky ? combine(this.axes, local) : null;
   }
 

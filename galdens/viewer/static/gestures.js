@@ -67,7 +67,8 @@ export function listen(stage, on, ownsWheel) {
   stage.addEventListener("dblclick", (event) => on.doubleTap(placeOf(event)));
 
   function wheel(event) {
-    if (!ownsWheel && !event.ctrlKey && !stage.parentElement.matches(":focus-within")) return on.wheelIgnored();
+    if (!ownsWheel && !event.ctrlKey && !stage.parentElement.matches(":focus-within"))
+      return on.wheelIgnored();
     event.preventDefault();
     event.stopPropagation();
     const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : LINE_HEIGHT);

@@ -62,7 +62,8 @@ export function quickQuarters(y, x) {
   const t = ax > ay ? ay / ax : ax / (ay + 1e-300);
   const s = t * t;
   const tail = 0.1065626393 + s * (-0.07528964 + s * (0.0429096138 + s * (-0.0161657367 + s * 0.0028662257)));
-  let angle = (2 / Math.PI) * t * (1 + s * (-0.3333314528 + s * (0.1999355085 + s * (-0.1420889944 + s * tail))));
+  let angle =
+    (2 / Math.PI) * t * (1 + s * (-0.3333314528 + s * (0.1999355085 + s * (-0.1420889944 + s * tail))));
   if (ay >= ax) angle = 1 - angle;
   if (x < 0) angle = 2 - angle;
   return y < 0 ? 4 - angle : angle;

@@ -28,7 +28,8 @@ export class Maps {
     const step = 10 ** packed.exponent;
     for (let cell = 0; cell < values.length; cell++) {
       let code = 0;
-      for (let at = cell, shift = 0; at < planes.length; at += values.length, shift += 8) code |= planes[at] << shift;
+      for (let at = cell, shift = 0; at < planes.length; at += values.length, shift += 8)
+        code |= planes[at] << shift;
       values[cell] = code === 0 ? NaN : (code + packed.offset) * step;
     }
     this.#ready.set(packed, packed.nside === nside ? values : refined(values, packed.nside, nside));

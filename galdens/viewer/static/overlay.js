@@ -5,6 +5,7 @@ const SPACINGS = [0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60]; // of the
 const LINE_GAP = 80; // the fewest pixels between its lines
 const SEGMENTS = 72; // in a line
 const MARKER_RADIUS = 6;
+const MOST_NAMES = 60; // in view at once: more would hide the map, and slow a drag
 const TOOLS_WIDTH = 45; // of the buttons at the stage's right, which would hide a name
 const TICK_FONT = "11px system-ui, sans-serif";
 const NAME_FONT = "600 12px system-ui, sans-serif";
@@ -23,7 +24,8 @@ export class Overlay {
   draw(camera, { graticule, markers, crossHairs }) {
     const context = this.#context;
     const [width, height] = [camera.width, camera.height].map((side) => Math.round(side * devicePixelRatio));
-    if (this.#canvas.width !== width || this.#canvas.height !== height) Object.assign(this.#canvas, { width, height });
+    if (this.#canvas.width !== width || this.#canvas.height !== height)
+      Object.assign(this.#canvas, { width, height });
     context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     context.clearRect(0, 0, camera.width, camera.height);
     Object.assign(context, { textBaseline: "middle", lineJoin: "round" });
@@ -34,7 +36,8 @@ export class Overlay {
     this.#drawMarkers(camera, markers);
     context.font = TICK_FONT;
     for (const [text, place] of ticks) {
-      const endsOnSky = place && camera.unproject(place[0] + 4 + context.measureText(text).width, place[1] - 8);
+      const endsOnSky =
+        place && camera.unproject(place[0] + 4 + context.measureText(text).width, place[1] - 8);
       if (endsOnSky) this.#label(text, place[0] + 4, place[1] - 8, "#ffffffd0");
     }
     if (crossHairs) this.#drawCrossHairs(crossHairs);
@@ -67,12 +70,16 @@ export class Overlay {
     const seesPole = Math.abs(lat) + radius >= 90;
     const reach = seesPole ? 180 : Math.asin(corner / Math.cos(lat * DEGREE)) / DEGREE;
 
-    const spacing = (pixels) => SPACINGS.find((step) => step * DEGREE * pixels >= LINE_GAP) ?? SPACINGS.at(-1);
+    const spacing = (pixels) =>
+      SPACINGS.find((step) => step * DEGREE * pixels >= LINE_GAP) ?? SPACINGS.at(-1);
     const latStep = Math.min(spacing(camera.scale), 30);
     const lonStep = spacing(camera.scale * Math.max(Math.cos(lat * DEGREE), Math.min(corner, 1) / 2));
     const multiples = (step, low, high) => {
       const first = Math.ceil(low / step);
-      return Array.from({ length: Math.max(Math.ceil(high / step) - first, 0) }, (_, k) => (first + k) * step);
+      return Array.from(
+        { length: Math.max(Math.ceil(high / step) - first, 0) },
+        (_, k) => (first + k) * step,
+      );
     };
     const place = (longitude, latitude) => camera.project(fromDegrees(camera.frame, longitude, latitude));
     const degrees = (value) => `${Number(value.toFixed(2))}°`.replace("-", "−");
@@ -101,14 +108,16 @@ export class Overlay {
     let last = null;
     for (let k = 0; k <= SEGMENTS; k++) {
       const place = placeAt(k / SEGMENTS);
-      if (place && last && Math.hypot(place[0] - last[0], place[1] - last[1]) < longest) this.#context.lineTo(...place);
+      if (place && last && Math.hypot(place[0] - last[0], place[1] - last[1]) < longest)
+        this.#context.lineTo(...place);
       else if (place) this.#context.moveTo(...place);
       last = place;
     }
   }
 
   #drawMarkers(camera, markers) {
-    const inView = (place) => place && place[0] > 0 && place[0] < camera.width && place[1] > 0 && place[1] < camera.height;
+    const inView = (place) =>
+      place && place[0] > 0 && place[0] < camera.width && place[1] > 0 && place[1] < camera.height;
     const placed = markers.map((marker) => ({ marker, place: camera.project(marker.vector) }));
     this.#markers = placed.filter(({ place }) => inView(place));
     const radius = this.#markers.length > 100 ? MARKER_RADIUS / 2 : MARKER_RADIUS; // a crowd would hide the map
@@ -121,20 +130,30 @@ export class Overlay {
       if (radius === MARKER_RADIUS) this.#stroke("#000000", 4);
       this.#stroke(colourOf(marker), radius / 4);
     }
-    this.#context.font = NAME_FONT;
-    for (const { marker, place } of this.#markers) {
-      if (!marker.name) continue;
+    const named = this.#markers.filter(({ marker }) => marker.name).slice(0, MOST_NAMES);
+    for (const { place } of named)
+      this.#labels.push({ x: place[0] - radius, right: place[0] + radius, y: place[1] });
+    if (named.length > 0) this.#context.font = NAME_FONT;
+    for (const { marker, place } of named) {
+      const [x, y] = place;
       const width = this.#context.measureText(marker.name).width;
-      const sides = [place[0] + radius + 4, place[0] - radius - 4 - width];
-      if (sides[0] + width > camera.width - TOOLS_WIDTH) sides.reverse();
-      sides.some((x) => this.#label(marker.name, x, place[1], colourOf(marker)));
+      const gap = radius + 4;
+      const sides = [
+        [x + gap, y],
+        [x - gap - width, y],
+        [x - width / 2, y + gap + 5],
+        [x - width / 2, y - gap - 5],
+      ];
+      const inside = sides.filter(([left]) => left > 0 && left + width < camera.width - TOOLS_WIDTH);
+      inside.some((side) => this.#label(marker.name, ...side, colourOf(marker)));
     }
   }
 
   /** Write a text, unless it would cover an earlier one. Returns whether it did. */
   #label(text, x, y, colour) {
     const right = x + this.#context.measureText(text).width;
-    if (this.#labels.some((box) => x < box.right + 3 && box.x < right + 3 && Math.abs(box.y - y) < 13)) return false;
+    if (this.#labels.some((box) => x < box.right + 3 && box.x < right + 3 && Math.abs(box.y - y) < 13))
+      return false;
     this.#labels.push({ x, right, y });
     Object.assign(this.#context, { strokeStyle: "#000000b0", lineWidth: 3, fillStyle: colour });
     this.#context.strokeText(text, x, y);
@@ -144,7 +163,12 @@ export class Overlay {
 
   #drawCrossHairs([x, y]) {
     this.#context.beginPath();
-    for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
+    for (const [dx, dy] of [
+      [1, 0],
+      [-1, 0],
+      [0, 1],
+      [0, -1],
+    ]) {
       this.#context.moveTo(x + 4 * dx, y + 4 * dy);
       this.#context.lineTo(x + 12 * dx, y + 12 * dy);
     }

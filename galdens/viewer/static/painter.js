@@ -9,6 +9,16 @@ const DRAFT_ERROR = 0.4; // dots, by which a draft may misplace the map
 const PROBES = 6000; // dots from which the colour scale is set
 const CLIPPED = 0.003; // the share of them beyond each of its ends
 
+/** A colour map, from the hexadecimal RGBA of its 256 colours: as a table for the painter, and for CSS. */
+export function readPalette(hex) {
+  const bytes = Uint8Array.from(hex.match(/../g), (pair) => parseInt(pair, 16));
+  const stops = hex.match(/.{8}/g).filter((_, k) => k % 15 === 0);
+  return {
+    table: new Int32Array(bytes.buffer),
+    gradient: `linear-gradient(to right, #${stops.join(", #")})`,
+  };
+}
+
 export class Painter {
   #canvas;
   #image;
@@ -66,7 +76,15 @@ export class Painter {
     const [a, b = a, c = a] = terms.map(([values]) => values);
     const weights = Float64Array.of(terms[0][1], terms[1]?.[1] ?? 0, terms[2]?.[1] ?? 0, -low);
     const gain = colours.length / (high - low);
-    colourDots(dots, this.#cells, a, b, c, weights.map((weight) => weight * gain), colours);
+    colourDots(
+      dots,
+      this.#cells,
+      a,
+      b,
+      c,
+      weights.map((weight) => weight * gain),
+      colours,
+    );
     if (observed) {
       if (this.#edges?.observed !== observed) {
         this.#edges = { observed, dots: findEdges(this.#cells, this.#image.width, observed) };

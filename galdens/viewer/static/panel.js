@@ -9,10 +9,12 @@ const ICONS = {
   expand: "M2.5 6V2.5H6M10 2.5h3.5V6M13.5 10v3.5H10M6 13.5H2.5V10",
   lock: "M4 7.5h8v6H4zM5.5 7.5V5a2.5 2.5 0 015 0v2.5",
 };
-const icon = (name) => `<svg viewBox="0 0 16 16" aria-hidden="true" class="gd-${name}"><path d="${ICONS[name]}"/></svg>`;
+const icon = (name) =>
+  `<svg viewBox="0 0 16 16" aria-hidden="true" class="gd-${name}"><path d="${ICONS[name]}"/></svg>`;
 const button = (part, label, content) =>
   `<button type="button" data-part="${part}" title="${label}" aria-label="${label}">${content}</button>`;
-const toggle = (part, text, hint) => `<button type="button" data-part="${part}" title="${hint}">${text}</button>`;
+const toggle = (part, text, hint) =>
+  `<button type="button" data-part="${part}" title="${hint}">${text}</button>`;
 
 const TEMPLATE = `
 <div class="gd-row">

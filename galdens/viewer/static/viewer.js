@@ -1,14 +1,12 @@
 // The viewer: its state, what changes it, and the loop that draws it.
-import { cellOf, ringNumber } from "./healpix.js";
-import { Camera, DEGREE, along, clamp, fromDegrees, toDegrees } from "./camera.js";
-import { Maps, written } from "./maps.js";
-import { Painter } from "./painter.js";
+import { Camera, clamp, fromDegrees } from "./camera.js";
+import { Maps } from "./maps.js";
+import { Painter, readPalette } from "./painter.js";
 import { Overlay } from "./overlay.js";
-import { listen } from "./gestures.js";
-import { buildPanel, drawTicks, setText } from "./panel.js";
+import { buildPanel, drawTicks } from "./panel.js";
+import { readOut } from "./readout.js";
+import { LAYERS, connectControls, connectStage, fillControls, showState } from "./controls.js";
 
-const LAYERS = ["mean", "map", "counts", "error", "samples"]; // the viewer opens on the first that it has
-const QUANTITIES = { mean: "overdensity δ", map: "value", counts: "galaxies in a pixel", error: "error of δ" };
 const SYMBOLS = { galactic: ["l", "b"], equatorial: ["RA", "Dec"], ecliptic: ["λ", "β"] };
 
 // Times are in milliseconds.
@@ -24,7 +22,6 @@ const DENSITIES = [0.35, 0.5, 0.7, 1, 1.4, 2]; // dots to a CSS pixel. Each step
 
 const FEWEST_PIXELS = 4; // of the map, across the stage at the highest zoom
 const PIXELS_ON_ARRIVAL = 30; // the same, after a flight to a place
-const KEY_STEP = 40; // CSS pixels that an arrow key moves the sky
 
 export class Viewer {
   constructor(parent, scene, bytes, { fillsPage = false } = {}) {
@@ -36,6 +33,7 @@ export class Viewer {
     this.overlay = new Overlay(this.parts.overlay);
     this.frameName = Object.keys(scene.frames)[0];
     this.camera = new Camera(scene.frames[this.frameName]);
+    this.palettes = { usual: readPalette(scene.colours.magma), error: readPalette(scene.colours.viridis) };
     this.isCalm = matchMedia("(prefers-reduced-motion: reduce)").matches;
 
     this.tracer = scene.tracers[0];
@@ -48,11 +46,17 @@ export class Viewer {
     this.limits = null; // of the colour scale
     this.detail = DENSITIES.indexOf(1);
     this.lastMove = -Infinity;
-    this.lastFrame = null;
+    this.lastFrame = null; // its time, if another follows at once
+    this.request = null; // for the next frame
+    this.hasOpened = false; // whether the stage has had a size
+    this.hasCrossHairs = false;
+    this.scaled = null; // the packed map to which the colour scale was fitted
+    this.goal = null; // the ends towards which that scale is easing
+    this.frameTime = FRAME_TIMES[0]; // a running mean
 
-    this.fillControls();
-    this.connectControls();
-    this.connectStage(fillsPage && window.top === window);
+    fillControls(this);
+    connectControls(this);
+    connectStage(this, fillsPage && window.top === window);
     this.observer = new ResizeObserver(() => this.resize());
     this.observer.observe(this.parts.stage);
     this.update();
@@ -90,10 +94,18 @@ export class Viewer {
     const share = this.film % 1;
     if (this.layer !== "samples" || share === 0 || this.isCalm) return [[this.packed, 1]];
     const [from, to] = [0, 1].map((k) => samples[(Math.floor(this.film) + k) % samples.length]);
-    if (from.nside !== maps.mean.nside) return [[from, 1 - share], [to, share]];
+    if (from.nside !== maps.mean.nside)
+      return [
+        [from, 1 - share],
+        [to, share],
+      ];
     // A plain cross-fade would lose half of the variance midway. A turn about the mean keeps it.
     const [cosine, sine] = [Math.cos((share * Math.PI) / 2), Math.sin((share * Math.PI) / 2)];
-    return [[from, cosine], [to, sine], [maps.mean, 1 - cosine - sine]];
+    return [
+      [from, cosine],
+      [to, sine],
+      [maps.mean, 1 - cosine - sine],
+    ];
   }
 
   /** The radians across a pixel of the map. */
@@ -101,7 +113,32 @@ export class Viewer {
     return Math.sqrt(Math.PI / 3) / this.tracer.nside;
   }
 
+  get palette() {
+    return this.layer === "error" ? this.palettes.error : this.palettes.usual;
+  }
+
+  get symbols() {
+    return SYMBOLS[this.frameName] ?? ["lon", "lat"];
+  }
+
+  /** The place on the screen that is read out. */
+  get probe() {
+    const place = this.pointer?.place;
+    return place && this.camera.unproject(...place) ? place : [this.camera.width / 2, this.camera.height / 2];
+  }
+
+  get isMoving() {
+    return performance.now() - this.lastMove < REST_TIME;
+  }
+
   // What changes it
+
+  /** Bring the controls, and then the picture, up to date with the state. */
+  update() {
+    showState(this);
+    this.camera.mostZoom = Math.max(this.camera.zoomFor(FEWEST_PIXELS * this.pixelSide), 4);
+    this.redraw();
+  }
 
   showLayer(layer) {
     if (!this.has(layer)) return;
@@ -219,10 +256,16 @@ export class Viewer {
     const wanted = text.trim().toLowerCase();
     if (!wanted) return;
     const named = (test) => this.scene.markers.find((marker) => test(marker.name.toLowerCase()));
-    const numbers = wanted.replaceAll("−", "-").split(/[\s,;°]+/).filter(Boolean).map(Number);
+    const numbers = wanted
+      .replaceAll("−", "-")
+      .split(/[\s,;°]+/)
+      .filter(Boolean)
+      .map(Number);
     const isPosition = numbers.length === 2 && numbers.every(Number.isFinite) && Math.abs(numbers[1]) <= 90;
-    const marker = named((name) => name === wanted) ?? (isPosition ? null : named((name) => name.includes(wanted)));
-    if (!marker && !isPosition) return this.toast("Give a marker's name, or a longitude and a latitude in degrees.");
+    const marker =
+      named((name) => name === wanted) ?? (isPosition ? null : named((name) => name.includes(wanted)));
+    if (!marker && !isPosition)
+      return this.toast("Give a marker's name, or a longitude and a latitude in degrees.");
     this.visit(marker ? marker.vector : fromDegrees(this.camera.frame, ...numbers));
     this.parts.search.value = "";
     this.parts.stage.focus({ preventScroll: true });
@@ -250,160 +293,6 @@ export class Viewer {
     this.update();
   }
 
-  // The controls
-
-  fillControls() {
-    const { parts, scene } = this;
-    const title = (name) => name[0].toUpperCase() + name.slice(1);
-    parts.title.textContent = scene.title;
-    parts.title.hidden = !scene.title;
-    parts.tracer.append(...scene.tracers.map((tracer, number) => new Option(tracer.name, number)));
-    parts.tracer.hidden = scene.tracers.length < 2;
-    parts.depth.max = scene.tracers.length - 1;
-    parts.depth.hidden = scene.tracers.length < (scene.areShells ? 2 : 5);
-    parts.frame.append(...Object.keys(scene.frames).map((name) => new Option(title(name), name)));
-    parts.frame.hidden = parts.frame.length < 2;
-    parts.markers.hidden = scene.markers.length === 0;
-    parts.expand.hidden = !document.fullscreenEnabled;
-    const names = new Set(scene.markers.map((marker) => marker.name).filter(Boolean));
-    parts.names.append(...[...names].map((name) => new Option(name)));
-
-    this.colours = {};
-    for (const [name, hex] of Object.entries(scene.colours)) {
-      const bytes = Uint8Array.from(hex.match(/../g), (pair) => parseInt(pair, 16));
-      const stops = hex.match(/.{8}/g).filter((_, k) => k % 15 === 0);
-      const gradient = `linear-gradient(to right, #${stops.join(", #")})`;
-      this.colours[name] = { table: new Int32Array(bytes.buffer), gradient };
-    }
-  }
-
-  connectControls() {
-    const { parts, camera } = this;
-    const tracerNumber = () => this.scene.tracers.indexOf(this.tracer);
-    const zoomBy = (factor) => this.move(() => camera.zoomAt(factor, camera.width / 2, camera.height / 2));
-    const pan = (dx, dy) => {
-      this.pointer = null;
-      this.move(() => camera.pan(KEY_STEP * dx, KEY_STEP * dy));
-    };
-    // Each command, with its button if it has one, and its keys.
-    const commands = [
-      [parts.counts, ["c"], () => this.showLayer("counts")],
-      [parts.mean, ["m"], () => this.showLayer(this.has("mean") ? "mean" : "map")],
-      [parts.map, [], () => this.showLayer("map")],
-      [parts.error, ["e"], () => this.showLayer("error")],
-      [parts.samples, ["s"], () => this.showLayer("samples")],
-      [parts.play, [" "], () => this.togglePlay()],
-      [null, [","], () => this.showSample(this.sampleNumber - 1)],
-      [null, ["."], () => this.showSample(this.sampleNumber + 1)],
-      [null, ["[", "pageup"], () => this.showTracer(tracerNumber() - 1)],
-      [null, ["]", "pagedown"], () => this.showTracer(tracerNumber() + 1)],
-      [parts.globe, ["p"], () => this.toggleGlobe()],
-      [parts.graticule, ["g"], () => this.toggle("graticule")],
-      [parts.outline, ["o"], () => this.toggle("outline")],
-      [parts.markers, ["k"], () => this.toggle("markers")],
-      [parts.lock, ["l"], () => this.toggle("lock")],
-      [parts.zoomIn, ["+", "="], () => zoomBy(1.5)],
-      [parts.zoomOut, ["-", "_"], () => zoomBy(1 / 1.5)],
-      [parts.home, ["0", "home"], () => this.goHome()],
-      [parts.expand, ["f"], () => this.toggleFullScreen()],
-      [parts.help, ["?"], () => this.toggleHelp()],
-      [null, ["/"], () => parts.search.focus()],
-      [null, ["arrowleft"], () => pan(1, 0)],
-      [null, ["arrowright"], () => pan(-1, 0)],
-      [null, ["arrowup"], () => pan(0, 1)],
-      [null, ["arrowdown"], () => pan(0, -1)],
-    ];
-    for (const [element, , run] of commands) element?.addEventListener("click", run);
-
-    parts.root.addEventListener("keydown", (event) => {
-      const key = event.key.toLowerCase();
-      if (key === "escape") parts.keys.hidden = true;
-      const isShortcut = event.metaKey || (event.ctrlKey && !event.altKey); // Ctrl with Alt types [ and ]
-      const isForControl =
-        event.target.matches("select, [type=text]") ||
-        (event.target.matches("[type=range]") && /^(arrow|page|home)/.test(key)) ||
-        (event.target.matches("button") && key === " ");
-      const command = commands.find(([, keys]) => keys.includes(key));
-      if (isShortcut || isForControl || !command) return;
-      event.preventDefault();
-      event.stopPropagation();
-      parts.readout.ariaLive = "polite"; // a screen reader follows the keys, but not every move of a mouse
-      command[2]();
-    });
-    parts.tracer.addEventListener("input", () => this.showTracer(Number(parts.tracer.value)));
-    parts.depth.addEventListener("input", () => this.showTracer(Number(parts.depth.value)));
-    parts.sample.addEventListener("input", () => this.showSample(Number(parts.sample.value)));
-    parts.frame.addEventListener("input", () => this.showFrame(parts.frame.value));
-    parts.search.addEventListener("keydown", (event) => event.key === "Enter" && this.search(parts.search.value));
-    parts.search.addEventListener("input", (event) => {
-      const wasPicked = !event.inputType || event.inputType === "insertReplacementText"; // from the list
-      if (wasPicked) this.search(parts.search.value);
-    });
-    parts.stage.addEventListener("focus", () => this.redraw());
-    parts.stage.addEventListener("blur", () => this.redraw());
-  }
-
-  connectStage(ownsWheel) {
-    const { camera } = this;
-    const point = (place, isPinned = false) => {
-      this.pointer = place && { place, isPinned };
-      this.parts.readout.ariaLive = "off";
-      if (isPinned || this.hasCrossHairs) this.redraw();
-      if (performance.now() - this.lastMove >= REST_TIME) this.readOut(); // or else the next frame will
-    };
-    const on = {
-      point,
-      grab: () => {
-        this.motion = null;
-        this.parts.keys.hidden = true;
-      },
-      pan: (dx, dy) => this.move(() => camera.pan(dx, dy)),
-      zoom: (factor, place) => this.move(() => camera.zoomAt(factor, ...place)),
-      flick: (velocity) => this.glide(velocity),
-      tap: (place) => point(place, true),
-      doubleTap: (place) => {
-        const target = this.overlay.markerAt(...place)?.vector ?? camera.unproject(...place);
-        if (target) this.flyTo(target, camera.zoom * 3);
-      },
-      wheelIgnored: () => this.toast("Click the sky, and then scroll to zoom."),
-    };
-    listen(this.parts.stage, on, ownsWheel);
-  }
-
-  /** Bring the controls, and then the picture, up to date with the state. */
-  update() {
-    const { parts, tracer, camera, scene } = this;
-    const press = (element, isOn) => element.setAttribute("aria-pressed", isOn);
-    for (const layer of LAYERS) {
-      parts[layer].hidden = !this.has(layer);
-      press(parts[layer], layer === this.layer);
-    }
-    for (const [option, isOn] of Object.entries(this.shown)) press(parts[option], isOn);
-    press(parts.globe, camera.isGlobe);
-    press(parts.play, this.isPlaying);
-    parts.outline.hidden = !this.has("observed");
-    parts.film.hidden = tracer.samples.length < 2;
-    parts.sample.max = tracer.samples.length - 1;
-    parts.tracer.value = parts.depth.value = scene.tracers.indexOf(tracer);
-    parts.depth.ariaValueText = tracer.name;
-    parts.mock.hidden = !tracer.mock;
-    parts.about.textContent = tracer.about;
-    parts.note.hidden = tracer.leftOut.length === 0;
-    parts.note.textContent = `To keep the size down, ${tracer.leftOut.join("; ")}.`;
-    parts.bar.style.background = this.palette.gradient;
-    parts.search.placeholder = `Go to ${this.symbols.join(", ")}${parts.names.children.length ? " or name" : ""}`;
-    camera.mostZoom = Math.max(camera.zoomFor(FEWEST_PIXELS * this.pixelSide), 4);
-    this.redraw();
-  }
-
-  get palette() {
-    return this.colours[this.layer === "error" ? "viridis" : "magma"];
-  }
-
-  get symbols() {
-    return SYMBOLS[this.frameName] ?? ["lon", "lat"];
-  }
-
   // Drawing
 
   /** Ask for a frame. The viewer is "busy" until the picture is final. */
@@ -423,13 +312,19 @@ export class Viewer {
       if (!this.motion(elapsed)) this.motion = null;
       this.lastMove = started;
     }
-    if (this.isPlaying) this.film = (this.film + Math.min(elapsed / SAMPLE_TIME, 1)) % this.tracer.samples.length;
+    if (this.isPlaying)
+      this.film = (this.film + Math.min(elapsed / SAMPLE_TIME, 1)) % this.tracer.samples.length;
     if (!this.loadMaps()) return;
 
-    const isMoving = started - this.lastMove < REST_TIME;
+    const { isMoving } = this;
     let density = this.isPlaying ? 1 : DENSITIES.at(-1);
     if (isMoving) density = DENSITIES[this.detail];
-    const hasMoved = this.painter.aim(this.camera, this.tracer, Math.min(density, devicePixelRatio), isMoving);
+    const hasMoved = this.painter.aim(
+      this.camera,
+      this.tracer,
+      Math.min(density, devicePixelRatio),
+      isMoving,
+    );
     const isSettled = this.followView(hasMoved, elapsed);
     const terms = this.terms.map(([packed, weight]) => [this.maps.get(packed), weight]);
     const observed = this.shown.outline && this.maps.get(this.tracer.maps.observed);
@@ -442,7 +337,7 @@ export class Viewer {
       markers: this.shown.markers ? this.scene.markers : [],
       crossHairs: this.hasCrossHairs && this.probe,
     });
-    this.readOut();
+    readOut(this);
 
     if (isMoving && hasMoved) this.adaptDetail(performance.now() - started);
     if (isMoving || this.isPlaying || !isSettled) {
@@ -463,7 +358,8 @@ export class Viewer {
     if (missing.length === 0) return true;
     Promise.all(missing.map((packed) => this.maps.load(packed, nside))).then(
       () => this.redraw(),
-      (error) => Object.assign(this.parts.note, { hidden: false, textContent: `The maps cannot be read: ${error}` }),
+      (error) =>
+        Object.assign(this.parts.note, { hidden: false, textContent: `The maps cannot be read: ${error}` }),
     );
     return false;
   }
@@ -491,7 +387,7 @@ export class Viewer {
   }
 
   adaptDetail(milliseconds) {
-    this.frameTime = (2 * (this.frameTime ?? FRAME_TIMES[0]) + milliseconds) / 3; // one slow frame is no trend
+    this.frameTime = (2 * this.frameTime + milliseconds) / 3; // one slow frame is no trend
     const canRise = DENSITIES[this.detail] < Math.min(devicePixelRatio, DENSITIES.at(-1));
     if (this.frameTime > FRAME_TIMES[1] && this.detail > 0) {
       this.detail--;
@@ -501,70 +397,17 @@ export class Viewer {
       this.frameTime *= 2;
     }
   }
-
-  // The read-out
-
-  /** The place on the screen that is read out. */
-  get probe() {
-    const place = this.pointer?.place;
-    return place && this.camera.unproject(...place) ? place : [this.camera.width / 2, this.camera.height / 2];
-  }
-
-  readOut() {
-    const { parts, tracer, camera } = this;
-    if (!this.limits || ![this.packed, ...Object.values(tracer.maps)].every((each) => this.maps.get(each))) return;
-    const vector = camera.unproject(...this.probe);
-    const cell = cellOf(tracer.nside, along(tracer.axes, vector));
-    const valueIn = (packed) => this.maps.get(packed)[cell];
-    const text = (packed) => (Number.isNaN(valueIn(packed)) ? "" : written(valueIn(packed), packed.exponent));
-
-    const { mean, error, counts, map, observed } = tracer.maps;
-    const phrases = {
-      samples: this.layer === "samples" && `sample ${this.sampleNumber}: ${text(this.packed)}`,
-      mean: mean && `δ = ${text(mean)}${error ? ` ± ${text(error)}` : ""}`,
-      map: map && (text(map) || "no value"),
-      counts: counts && text(counts) && `${text(counts)} ${valueIn(counts) === 1 ? "galaxy" : "galaxies"}`,
-      observed: observed && valueIn(observed) === 0 && "not observed",
-    };
-    const first = phrases[this.layer === "error" ? "mean" : this.layer] || phrases.observed;
-    setText(parts.value, first || "");
-    setText(parts.others, Object.values(phrases).filter((each) => each && each !== first).map((each) => `· ${each}`).join(" "));
-
-    const [lon, lat] = toDegrees(camera.frame, vector);
-    const exponent = Math.min(Math.floor(Math.log10(1 / camera.scale / DEGREE)), -2);
-    const pixel = ringNumber(tracer.nside, cell);
-    const [lonText, latText] = [Number(lon.toFixed(-exponent)) % 360, lat].map((each) => written(each, exponent));
-    setText(parts.position, `${this.symbols.join(", ")} = ${lonText}°, ${latText}°`);
-    setText(parts.pixel, `· RING pixel ${pixel}`);
-    Object.assign(parts.readout.dataset, { lon, lat, pixel });
-
-    const level = (valueIn(this.packed) - this.limits[0]) / (this.limits[1] - this.limits[0]);
-    parts.needle.hidden = Number.isNaN(level);
-    parts.needle.style.left = `${100 * clamp(level, 0, 1)}%`;
-    parts.sample.value = this.sampleNumber;
-    setText(parts.quantity, QUANTITIES[this.layer] ?? `δ in sample ${this.sampleNumber}`);
-    this.showTip();
-  }
-
-  /** Describe the marker that is being read out, if any. */
-  showTip() {
-    const { tip } = this.parts;
-    const [x, y] = this.probe;
-    const marker = (this.pointer || this.hasCrossHairs) && this.overlay.markerAt(x, y);
-    const text = marker ? [marker.name, marker.kind, marker.details].filter(Boolean).join(" · ") : "";
-    tip.hidden = !text;
-    if (!text) return;
-    setText(tip, text);
-    tip.style.left = `${clamp(x - tip.offsetWidth / 2, 0, this.camera.width - tip.offsetWidth)}px`;
-    tip.style.top = `${y > this.camera.height - 80 ? y - 18 - tip.offsetHeight : y + 18}px`;
-  }
 }
 
 // What anywidget calls. The model is read once, so the viewer outlives its kernel.
 export default {
   render({ model, el }) {
     const data = model.get("_data");
-    const viewer = new Viewer(el, model.get("_scene"), new Uint8Array(data.buffer, data.byteOffset, data.byteLength));
+    const viewer = new Viewer(
+      el,
+      model.get("_scene"),
+      new Uint8Array(data.buffer, data.byteOffset, data.byteLength),
+    );
     return () => viewer.close();
   },
 };
