@@ -195,6 +195,6 @@ def _still(tracer: Tracer) -> bytes:
         assert tracer.survey is not None
         values, label = np.where(tracer.survey.observed, tracer.survey.counts, np.nan), "galaxies in a pixel"
     title = "A still of the viewer. Run this cell to turn and zoom it."
-    _, ax = panels(width=3.6, height=2.3)
+    _, ax = panels(width=4.4, height=3.1)
     figure = plot_map(values, ax=ax, title=title, source=tracer, label=label, outline=tracer.observed)
     return to_png(figure, compact=True)
