@@ -65,11 +65,14 @@ def theory_vector(data: sacc.Sacc) -> NDArray:
             cosmology, has_rsd=False, dndz=(tracer.z, tracer.nz), bias=(tracer.z, np.ones_like(tracer.z))
         )
         for name, tracer in data.tracers.items()
+        if tracer.quantity == "galaxy_density"
     }
+    for name in data.tracers.keys() - tracers.keys():
+        tracers[name] = pyccl.CMBLensingTracer(cosmology, z_source=1090)
 
     theory = np.empty(len(data.mean))
-    for one, other in data.get_tracer_combinations("galaxy_density_cl"):
-        rows = data.indices("galaxy_density_cl", (one, other))
+    for one, other in data.get_tracer_combinations():
+        rows = data.indices(tracers=(one, other))
         window = data.get_bandpower_windows(rows)
         cl = np.zeros(len(window.values))
         cl[2:] = pyccl.angular_cl(cosmology, tracers[one], tracers[other], window.values[2:], p_of_k_a=power)
@@ -77,16 +80,22 @@ def theory_vector(data: sacc.Sacc) -> NDArray:
     return theory
 
 
+def command_line(arguments: Sequence[str]) -> list[str]:
+    """Run galdens quietly, and return its warnings."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
+        code = galdens.cli.main(list(arguments))
+    reports = [line for line in errors.getvalue().splitlines() if line.startswith("galdens:")]
+    if code != 0:
+        raise RuntimeError(" ".join(reports))
+    return reports
+
+
 def close(folder: Path, nside: int, seed: int, more_arguments: Sequence[str] = ()) -> Closure:
     """Write a release into `folder`, analyse it, and compare with its truth."""
     release = mock_release.write_release(folder, nside=nside, rng=seed)
     outputs = ["-o", str(folder / "joint.fits"), "--sacc", str(folder / "bands.sacc"), "--overwrite"]
     command = ["joint", *release.arguments, *outputs, "--seed", str(seed), "--workers", "1", *more_arguments]
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
-        code = galdens.cli.main(command)
-    reports = [line for line in errors.getvalue().splitlines() if line.startswith("galdens:")]
-    if code != 0:
-        raise RuntimeError(" ".join(reports))
+    reports = command_line(command)
 
     data = sacc.Sacc.load(str(folder / "bands.sacc"))
     theory, covariance = theory_vector(data), data.covariance.dense
@@ -113,7 +122,8 @@ def close(folder: Path, nside: int, seed: int, more_arguments: Sequence[str] = (
     )
 
 
-def _mean(values: Sequence[float] | NDArray) -> str:
+def mean_and_error(values: Sequence[float] | NDArray) -> str:
+    """The mean and its standard error, as text."""
     return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
 
 
@@ -121,17 +131,23 @@ def summarise(closures: Sequence[Closure]) -> None:
     """Print the table of docs/results.md."""
     pulls = np.array([each.pull for each in closures])
     header("quantity", "found", "should be")
-    row("amplitude", _mean([each.amplitude for each in closures]), "1")
+    row("amplitude", mean_and_error([each.amplitude for each in closures]), "1")
     row("its error in one release", float(np.mean([each.error for each in closures])), "")
-    row("its mean pull", _mean(pulls), "0")
+    row("its mean pull", mean_and_error(pulls), "0")
     row("the scatter of its pulls", float(pulls.std(ddof=1)), "1")
-    row("its 68% interval covers", _mean(np.abs(pulls) <= 1), "0.68")
+    row("its 68% interval covers", mean_and_error(np.abs(pulls) <= 1), "0.68")
     row(
-        "χ² of the true theory, per bandpower", _mean([each.chi2 / len(each.pulls) for each in closures]), "1"
+        "χ² of the true theory, per bandpower",
+        mean_and_error([each.chi2 / len(each.pulls) for each in closures]),
+        "1",
     )
-    row("90% pixel intervals cover, observed", _mean([each.covered[0] for each in closures]), "0.90")
-    row("90% pixel intervals cover, masked", _mean([each.covered[1] for each in closures]), "0.90")
-    row("mean pull of the slope with depth", _mean([each.slope_pulls.mean() for each in closures]), "0")
+    row("90% pixel intervals cover, observed", mean_and_error([each.covered[0] for each in closures]), "0.90")
+    row("90% pixel intervals cover, masked", mean_and_error([each.covered[1] for each in closures]), "0.90")
+    row(
+        "mean pull of the slope with depth",
+        mean_and_error([each.slope_pulls.mean() for each in closures]),
+        "0",
+    )
     row("releases with a warning", sum(bool(each.warnings) for each in closures), "0")
     print("\nThe mean pull of each band, for the spectra (0, 0), (0, 1) and (1, 1):")
     print(np.mean([each.pulls for each in closures], axis=0).reshape(3, -1).round(2))

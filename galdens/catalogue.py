@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -56,11 +57,14 @@ class Points:
             low, high = np.array([low, high]).astype(self.redshifts.dtype)
         return self[(low <= self.redshifts) & (self.redshifts < high)]
 
+    @cached_property
     def coarse_nside(self) -> int:
         """A resolution at which each pixel that they occupy has a good number of these points."""
         sample = self.vectors[:: math.ceil(len(self) / _SAMPLED_POINTS)]
         for nside in _COARSE_NSIDES:
-            if len(self) >= _GALAXIES_IN_COARSE_PIXEL * np.unique(grid(nside).vec2pix(sample)).size:
+            if len(self) >= _GALAXIES_IN_COARSE_PIXEL * np.count_nonzero(
+                np.bincount(grid(nside).vec2pix(sample))
+            ):
                 break
         return nside
 

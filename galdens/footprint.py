@@ -1,9 +1,8 @@
 """What a survey's footprint lets it measure."""
 
 import math
-import warnings
 
-from galdens.errors import DataWarning
+from galdens.errors import warn
 from galdens.sphere.pixels import SQUARE_DEGREES
 from galdens.survey import Survey, check_survey
 
@@ -26,10 +25,8 @@ def warn_of_small_footprint(survey: Survey) -> None:
     spectrum = f"the spectrum above ℓ ≈ {ell}, in bands at least that wide"
     if ell > survey.nside:
         spectrum = f"with an --nside of {2 ** math.ceil(math.log2(ell))} or more, {spectrum}"
-    warnings.warn(
+    warn(
         f"the footprint is small, {100 * share:.2g}% of the sky ({share * SQUARE_DEGREES:,.0f} deg²), so "
         f"most modes are unseen. It can measure the density inside it and {spectrum}. It cannot measure "
-        "larger scales, the dipole, or the sky far outside it: there a result shows only its prior.",
-        DataWarning,
-        stacklevel=2,
+        "larger scales, the dipole, or the sky far outside it: there a result shows only its prior."
     )

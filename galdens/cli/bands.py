@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from galdens.cli.inputs import count_samples, input_files, read_samples
+from galdens.cli.inputs import count_samples, input_files, read_points_or_maps, read_samples
 from galdens.cli.outputs import check_distinct, say
 from galdens.cli.reconstruct import add_command
 from galdens.cli.running import add_run_options, run_keywords, running
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _EXAMPLES = """examples:
   galdens bands counts.fits --mask mask.fits --edges 2 10 20 40 65 -o bands.ecsv
   galdens bands counts.fits --mask mask.fits --frame galactic --map kappa planck-lensing
-  galdens bands galaxies.fits --nside 256 --randoms randoms.fits --shells Z 0.2 0.4 0.6 \\
+  galdens bands galaxies.fits --randoms randoms.fits --shells Z 0.2 0.4 0.6 \\
       --map kappa kappa.fits --map-mask kappa_mask.fits --map-frame galactic \\
       --map-quantity cmb_convergence --sacc bands.sacc --redshifts dndz.txt"""
 
@@ -46,7 +46,7 @@ _DEFAULT = "default"  # in the place of one map's value, where the others need o
 
 def add_commands(subparsers: argparse._SubParsersAction) -> None:
     """Add `bands`."""
-    summary = "measure the bandpowers of surveys, and their cross-spectra with outside maps, with no MCMC"
+    summary = "measure the bandpowers of catalogues or count maps, and their cross-spectra with outside maps"
     parser = add_command(subparsers, "bands", summary, _bands, _EXAMPLES, several=True)
 
     text = f"Give each --map-... option once for all files, or once for each; '{_DEFAULT}' skips one."
@@ -57,15 +57,18 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
         add(_flag(option), action="append", default=[], metavar=metavar, help=text)
 
     add = add_run_options(parser, checkpoint=False, scheduler=False).add_argument
-    text = "the bands' edges; default: bands that grow by 40%%, from 2 to 2*nside"
+    text = "the bands' edges; default: bands that grow by 40%%, from 2 to 2*nside, or to 512 at most"
     add("--edges", nargs="+", type=int, metavar="ELL", help=text)
     add("--dipole", action="store_true", help="deproject a dipole from each survey")
     add(
         "--mocks",
         type=int,
         metavar="N",
-        help="the mocks behind the covariance; default: 56 to 400, by resolution",
+        help="the mocks behind the covariance; default: 56 to 400, by resolution; 0: the Gaussian formula",
     )
+    text = "a table of the spectra whose covariance is wanted: ell, and columns such as cl_0_0 and cl_0_1"
+    add("--theory", metavar="FILE", help=text)
+    add("--jackknife", type=int, metavar="N", help="take the covariance from N regions of the data")
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="OUT.ecsv", help="a table of the bandpowers and their covariance")
@@ -74,10 +77,12 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
 
 
 def _bands(arguments: argparse.Namespace) -> None:
+    from galdens.io.theory_tables import read_theory
     from galdens.runtime.seeds import seed_of
-    from galdens.spectra.estimate import check_size, measure_bands
+    from galdens.spectra.estimate import measure_bands
+    from galdens.spectra.tracers import check_count, check_size
 
-    for option in ("edges", "mocks", "dipole"):
+    for option in ("edges", "mocks", "jackknife", "dipole"):
         value = getattr(arguments, option)
         if value is not None and value is not False:
             arguments.parameter = [*arguments.parameter, (option, str(value))]
@@ -86,19 +91,26 @@ def _bands(arguments: argparse.Namespace) -> None:
 
     samples = count_samples(arguments)
     read = [*input_files(arguments), *redshift_files(arguments), *_map_files(arguments)]
+    if arguments.theory is not None:
+        read.append(("theory", arguments.theory))
     check_distinct(read, output=arguments.output, sacc=arguments.sacc)
     for path in (arguments.output, arguments.sacc):
         if path is not None:
             check_writable(path, arguments.overwrite)
-    if arguments.nside is not None:
+    check_count(samples, len(arguments.map), 1)
+    if arguments.theory is not None:
+        keywords["theory"] = read_theory(arguments.theory)
+    if arguments.nside is not None and arguments.nside > 0:  # the reader refuses any other
         check_size(arguments.nside, samples, len(arguments.map), workers=arguments.workers)
     distributions = read_distributions(arguments, samples)
 
     maps = _read_maps(arguments)
-    with running(arguments, "covariance", "mock") as services:
-        bands = measure_bands([*read_samples(arguments), *maps], **keywords, **services)
+    galaxies = read_samples(arguments) if arguments.nside is not None else read_points_or_maps(arguments)
+    with running(arguments, "mocks") as services:
+        bands = measure_bands([*galaxies, *maps], **keywords, **services)
     _report(bands)
-    say(f"The covariance's seed was {keywords['rng']}.")
+    if keywords.get("mocks") != 0 and keywords.get("jackknife") is None:
+        say(f"The covariance's seed was {keywords['rng']}.")
     if arguments.output is not None:
         with atomic_path(arguments.output, overwrite=arguments.overwrite) as temporary:
             _table(bands, keywords["rng"]).write(temporary, format="ascii.ecsv")
@@ -196,15 +208,14 @@ def _table(bands: "Bands", seed: int) -> "Table":
     import numpy as np
     from astropy.table import Table
 
-    count = len(bands.edges) - 1
-    spectra = len(bands.pairs)
-    first, second = np.array(_tracer_names(bands))[np.repeat(bands.pairs, count, axis=0).T]
+    band = np.concatenate([np.arange(length) for length in bands.lengths])
+    first, second = np.array(_tracer_names(bands))[np.repeat(bands.pairs, bands.lengths, axis=0).T]
     columns = {
         "tracer_1": first,
         "tracer_2": second,
-        "low": np.tile(bands.edges[:-1], spectra),
-        "high": np.tile(bands.edges[1:], spectra),
-        "ell": np.tile(bands.ell, spectra),
+        "low": bands.edges[band],
+        "high": bands.edges[band + 1],
+        "ell": bands.ell[band],
         "power": bands.mean,
         "error": bands.std,
         "covariance": bands.covariance,

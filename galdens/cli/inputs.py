@@ -2,13 +2,16 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from galdens.cli.outputs import say
 from galdens.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from galdens.catalogue import Catalogue
     from galdens.survey import Survey
+
+_Sample = TypeVar("_Sample", bound="Survey | Catalogue")
 
 
 def _flag(metavar: str | tuple[str, ...], text: str, **settings: Any) -> dict[str, Any]:
@@ -21,7 +24,11 @@ def _switch(text: str) -> dict[str, Any]:
 
 # Each of these goes as it is to the keyword of `read_survey` that has its name.
 _PLAIN_OPTIONS = {
-    "nside": _flag("N", "the HEALPix resolution; a catalogue needs it, and a map has its own", type=int),
+    "nside": _flag(
+        "N",
+        "the HEALPix resolution; a catalogue needs it, except for bandpowers",
+        type=int,
+    ),
     "latitude_cut": _flag("DEG", "mask Galactic latitudes |b| below this", type=float),
     "trim": _switch("mask the regions that the counts show to be unobserved"),
     "frame": _flag("F", "galactic, equatorial or ecliptic: a map's frame, or a catalogue's binning"),
@@ -152,14 +159,36 @@ def read_samples(arguments: argparse.Namespace) -> list["Survey"]:
     from galdens.io.read import read_shells, read_survey
 
     if arguments.shells is None:
-        inputs = len(arguments.input)
-        options = [reader_options(arguments, number, inputs) for number in range(inputs)]
-        surveys = [read_survey(path, **own) for path, own in zip(arguments.input, options, strict=True)]
-    else:
-        surveys = read_shells(arguments.input, *column_and_edges(arguments), **reader_options(arguments))
-    for number, survey in enumerate(surveys):
-        say("\n".join([f"Tracer {number}:", *survey.notes]))
-    return surveys
+        return _reported([read_survey(path, **own) for path, own in _inputs_and_options(arguments)])
+    return _reported(read_shells(arguments.input, *column_and_edges(arguments), **reader_options(arguments)))
+
+
+def read_points_or_maps(arguments: argparse.Namespace) -> Sequence["Survey | Catalogue"]:
+    """As `read_samples`, with no --nside: catalogues stay points, and count maps keep their own."""
+    from galdens.catalogue import checked_redshift_edges
+    from galdens.io.read import read_catalogue, read_survey
+    from galdens.io.read.points import holds_points
+
+    if arguments.shells is not None:
+        column, edges = column_and_edges(arguments)
+        checked_redshift_edges(edges)
+        whole = read_catalogue(arguments.input, redshift=column, **reader_options(arguments))
+        return _reported(whole.shells(edges))
+    inputs = _inputs_and_options(arguments)
+    if not all(holds_points(path, **own) for path, own in inputs):
+        return _reported([read_survey(path, **own) for path, own in inputs])
+    return _reported([read_catalogue(path, **own) for path, own in inputs])
+
+
+def _inputs_and_options(arguments: argparse.Namespace) -> list[tuple[str, dict[str, Any]]]:
+    count = len(arguments.input)
+    return [(path, reader_options(arguments, number, count)) for number, path in enumerate(arguments.input)]
+
+
+def _reported(samples: list[_Sample]) -> list[_Sample]:
+    for number, sample in enumerate(samples):
+        say("\n".join([f"Tracer {number}:", *sample.notes]))
+    return samples
 
 
 def _masks_of_input(groups: Sequence[Sequence[str]], number: int, inputs: int) -> list[str]:

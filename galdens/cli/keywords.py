@@ -14,7 +14,7 @@ _OWN_OPTION = {
     "executor": "--scheduler",
     "checkpoint": "--checkpoint",
 }
-_NOT_TEXT = ("survey", "surveys", "progress", "callback")
+_NOT_TEXT = ("survey", "surveys", "progress", "callback", "theory")
 _WORDS = {"true": True, "false": False, "none": None}
 
 

@@ -31,6 +31,7 @@ EDGES = (0.08, 0.16, 0.26)  # of the tomographic bins, in z
 OMEGA_M, HUBBLE = 0.3, 0.7  # a flat universe of matter and Λ
 DEPTH_SLOPE = 0.4  # the change of the log counts for each magnitude of depth
 
+_TO_THE_CMB = 13_670  # Mpc
 _FINER = 4  # the sky's nside over the analysis's
 _FINEST = 2**29  # a position is the centre of a pixel of this nside, HEALPix's highest
 _RANDOMS = 10  # for each galaxy
@@ -86,7 +87,7 @@ def write_release(
     fine = _FINER * nside
     bins = range(len(EDGES) - 1)
 
-    density = np.array([_lognormal_sky(_limber(index, 3 * fine), fine, random) for index in bins])
+    density = np.array([lognormal_sky(limber(index, 3 * fine), fine, random) for index in bins])
     footprint, veto, depth, tiling = _observing_conditions(fine, random)
     sampled = footprint * veto * tiling * targets / _FINER**2  # the targets of a uniform sky, in a fine pixel
     detected = sampled * np.exp(DEPTH_SLOPE * (depth - depth.mean()))
@@ -101,7 +102,7 @@ def write_release(
     for name, values in {"footprint": footprint, "veto": veto, "depth": depth * footprint}.items():
         path = folder / f"{name}.fits"
         hp.write_map(path, values, coord="C", dtype=np.float32, overwrite=True, extra_header=[("MOCK", True)])
-    _write_distributions(folder / "nz.csv")
+    write_distributions(folder / "nz.csv")
     return Release(folder, nside, np.array([hp.ud_grade(each, nside) - 1 for each in density]))
 
 
@@ -111,18 +112,26 @@ def _dndz(z: NDArray, index: int) -> NDArray:
     return np.where(inside, z**2 * np.exp(-((z / 0.13) ** 1.5)), 0)
 
 
-def _limber(index: int, length: int) -> NDArray:
-    """A bin's C_ℓ = ∫ dz p(z)² H / (c χ²) · P((ℓ + ½) / χ), (length,). Disjoint bins do not correlate."""
+def limber(index: int, length: int, *, lensing: bool = False) -> NDArray:
+    """A bin's C_ℓ = ∫ dz p(z)² H / (c χ²) · P((ℓ + ½) / χ), (length,). Disjoint bins do not correlate.
+
+    With `lensing` it is the cross-spectrum with the CMB's convergence, if the matter clusters as the galaxies
+    do. One p H / c then gives way to the lensing kernel, 3/2 Ω_m (H₀/c)² (1 + z) χ (1 - χ / χ_CMB).
+    """
     z = np.linspace(0, EDGES[-1], 2601)
     rate = HUBBLE / 2997.92458 * np.sqrt(OMEGA_M * (1 + z) ** 3 + 1 - OMEGA_M)  # H/c, in 1/Mpc
+    today = rate[0]
     distance = cumulative_trapezoid(1 / rate, z)
     z, rate, step = z[1:], rate[1:], z[1]
     p = _dndz(z, index) / (_dndz(z, index).sum() * step)
     k = (np.arange(length)[:, None] + 0.5) / distance
-    return galaxy_power(k) @ (p**2 * rate / distance**2) * step
+    kernels = p**2 * rate
+    if lensing:
+        kernels = p * 1.5 * OMEGA_M * today**2 * (1 + z) * distance * (1 - distance / _TO_THE_CMB)
+    return galaxy_power(k) @ (kernels / distance**2) * step
 
 
-def _lognormal_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDArray:
+def lognormal_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDArray:
     """1 + δ = exp(g - σ²/2), where g is Gaussian with the correlation function log(1 + ξ)."""
     ell = np.arange(len(cl))
     # A pixel's value stands for the mean over it, so it takes the window of a square of its area.
@@ -132,10 +141,11 @@ def _lognormal_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDAr
     correlation = polynomials @ ((2 * ell + 1) * cl / (4 * np.pi))
     gaussian_cl = np.maximum(2 * np.pi * (weight * np.log1p(correlation)) @ polynomials, 0)
     variance = (2 * ell + 1) @ gaussian_cl / (4 * np.pi)
-    return np.exp(_gaussian_sky(gaussian_cl, nside, random) - variance / 2)
+    return np.exp(gaussian_sky(gaussian_cl, nside, random) - variance / 2)
 
 
-def _gaussian_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDArray:
+def gaussian_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDArray:
+    """A Gaussian map of this spectrum."""
     ell, m = hp.Alm.getlm(len(cl) - 1)
     real, imaginary = random.normal(size=(2, len(ell)))
     unit = np.where(m == 0, real, (real + 1j * imaginary) / np.sqrt(2))
@@ -145,14 +155,14 @@ def _gaussian_sky(cl: NDArray, nside: int, random: np.random.Generator) -> NDArr
 def _observing_conditions(nside: int, random: np.random.Generator) -> tuple[NDArray, ...]:
     """The maps of the footprint, the veto, the depth in magnitudes, and the tiling's completeness."""
     ra, dec = hp.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
-    footprint = (dec > -25) & (np.abs(_galactic_latitude(nside)) > 18)
+    footprint = (dec > -25) & (np.abs(galactic_latitude(nside)) > 18)
 
     veto = np.ones(len(ra))
     radius = _VETO_RADIUS * hp.nside2resol(nside // _FINER)
     for centre in random.normal(size=(round(_VETOES * (nside / _FINER / 64) ** 2), 3)):
         veto[hp.query_disc(nside, centre / np.linalg.norm(centre), radius)] = 0
 
-    weather = _gaussian_sky(1 / (np.arange(2 * nside // _FINER) + 5.0) ** 2, nside, random)
+    weather = gaussian_sky(1 / (np.arange(2 * nside // _FINER) + 5.0) ** 2, nside, random)
     stripes = np.sin(np.radians(20 * dec))
     depth = 22.5 + 0.25 * weather / weather.std() + 0.15 * stripes
 
@@ -161,18 +171,25 @@ def _observing_conditions(nside: int, random: np.random.Generator) -> tuple[NDAr
     return footprint.astype(float), veto, depth, tiling
 
 
-def _galactic_latitude(nside: int) -> NDArray:
+def galactic_latitude(nside: int) -> NDArray:
+    """That of each equatorial pixel, in degrees."""
     pole = hp.ang2vec(192.85948, 27.12825, lonlat=True)
     return np.degrees(np.arcsin(pole @ np.array(hp.pix2vec(nside, np.arange(12 * nside**2)))))
 
 
-def _points(expected: NDArray, index: int, random: np.random.Generator) -> dict[str, NDArray]:
-    """A Poisson sample of a map of expected counts, with the redshifts of one bin."""
+def scattered(expected: NDArray, random: np.random.Generator) -> dict[str, NDArray]:
+    """The RA and the DEC of a Poisson sample of a map of expected counts."""
     nside = hp.npix2nside(len(expected))
-    pixels = hp.ring2nest(nside, np.arange(len(expected))).repeat(random.poisson(expected))
+    pixels = hp.ring2nest(nside, np.arange(len(expected)).repeat(random.poisson(expected)))
     children = (_FINEST // nside) ** 2
     subpixels = pixels * children + random.integers(children, size=len(pixels))
     ra, dec = hp.pix2ang(_FINEST, subpixels, nest=True, lonlat=True)
+    return {"RA": ra, "DEC": dec}
+
+
+def _points(expected: NDArray, index: int, random: np.random.Generator) -> dict[str, NDArray]:
+    """A Poisson sample of a map of expected counts, with the redshifts of one bin."""
+    ra, dec = scattered(expected, random).values()
     z = np.linspace(EDGES[index], EDGES[index + 1], 1000, endpoint=False)
     cumulative = cumulative_trapezoid(_dndz(z, index), initial=0)
     redshifts = np.interp(random.uniform(0, cumulative[-1], len(ra)), cumulative, z)
@@ -191,7 +208,7 @@ def _galaxies(expected: NDArray, crowding: NDArray, index: int, random: np.rando
 
 def _stars(sampled: NDArray, random: np.random.Generator) -> dict[str, NDArray]:
     """Stars that were taken for targets. They crowd towards the Milky Way, and ZWARN flags them."""
-    latitude = np.abs(_galactic_latitude(hp.npix2nside(len(sampled))))
+    latitude = np.abs(galactic_latitude(hp.npix2nside(len(sampled))))
     stars = _points(_STARS * sampled * np.exp(1 - latitude / 18), 0, random)
     ones = np.ones(len(stars["Z"]))
     return stars | {"ZWARN": stars["ZWARN"] + 4, "WEIGHT_FIBRE": ones, "WEIGHT_CROWD": ones}
@@ -203,7 +220,8 @@ def _write_table(path: Path, parts: list[dict[str, NDArray]], random: np.random.
     Table(columns, meta={"MOCK": True}, units={"RA": "deg", "DEC": "deg"}).write(path, overwrite=True)
 
 
-def _write_distributions(path: Path) -> None:
+def write_distributions(path: Path) -> None:
+    """Write each bin's dN/dz."""
     edges = np.arange(0, EDGES[-1] + 10 * _Z_STEP, _Z_STEP)
     centres = (edges[:-1] + edges[1:]) / 2
     columns = {"z_low": edges[:-1].round(6), "z_high": edges[1:].round(6)}

@@ -13,7 +13,7 @@ from galdens.errors import InputError
 from galdens.plots.style import COLUMN, GREY, Source, drawing_on, mark_mock
 from galdens.plots.text import add_legend, drawable, legend_label
 from galdens.spectra.bands import Bands
-from galdens.spectra.tools import band_powers, check_spectrum
+from galdens.spectra.tools import band_powers, check_spectrum, padded
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -69,6 +69,7 @@ def plot_bands(
     """Draw one spectrum's bandpowers with their errors, as ℓ·C_ℓ on a linear axis, so that none is lost.
 
     `theory` is a spectrum of the pixelised δ, up to ℓ = 3·nside - 1, which is drawn through the windows.
+    For a catalogue's bandpowers it is that of δ itself, and is 0 beyond its end.
     For several tracers, choose a spectrum with `bands.of(i, j)`.
     """
     if not isinstance(bands, Bands) or len(bands.pairs) > 1:
@@ -80,7 +81,10 @@ def plot_bands(
         style: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 1, "label": legend_label(label)}
         axis.errorbar(ell, scale * bands.mean, scale * bands.std, **style)
         if theory is not None:
-            expected = bands.windows @ check_spectrum("theory", theory, bands.windows.shape[1] - 1)
+            length = bands.windows.shape[1]
+            has_pixels = length < bands.theory_windows.shape[1]
+            check_spectrum("theory", theory, length - 1 if has_pixels else bands.edges[-1] - 1, signed=True)
+            expected = bands.windows @ padded(np.asarray(theory, float), length)
             axis.plot(ell, scale * expected, color="0.2", linewidth=0.9, label="theory")
         axis.set(xscale="log", xlabel="multipole ℓ", ylabel=r"$1000\,\ell\,C_\ell$")
         _number_multipoles(axis)

@@ -1,15 +1,17 @@
 """Bandpowers, with all that a likelihood needs."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from galdens.errors import InputError
+from galdens.spectra.fitting import AmplitudeFit, fit_amplitude
 from galdens.spectra.tools import band_powers
 
 
@@ -33,20 +35,24 @@ class Bands:
     edges : (bands + 1,) array
         Band i is edges[i] ≤ ℓ < edges[i + 1].
     mean : (p,) array
-        The bandpowers of the pixelised maps, free of noise, templates and beams.
+        The bandpowers, free of noise, templates and beams. Those of surveys are of the pixelised maps.
     covariance : (p, p) array
         Their covariance, with cosmic variance, its non-Gaussian part and the templates' cost in it.
     windows : (p, 3·nside) array
         The expectation of `mean` is this times the spectrum of the pixelised maps.
     theory_windows : (p, 8·nside) array
         The same for the spectrum of the fields themselves, with the pixel window and its aliasing.
+        Catalogues have no pixels, so both their windows are these, and reach 8 times the last band or more.
     mock : bool
         Whether any of the data are simulated. A SACC file says so.
     pairs : list of (int, int)
         The tracers of each spectrum: (0, 0), (0, 1), ..., (1, 1), ... The galaxy samples come first,
-        and then any outside maps. Two outside maps have no spectrum, since their noise is unknown.
+        and then any outside maps. Two outside maps have no spectrum, since their noise is unknown,
+        and neither have two tracers with no sky in common.
     maps : tuple
         The `name` and the `quantity` of each outside map.
+    lengths : list of int
+        The number of bands of each spectrum. One with an outside map ends where the map's resolution does.
 
     Examples
     --------
@@ -65,11 +71,14 @@ class Bands:
     mock: bool = False
     pairs: list[tuple[int, int]] = field(default_factory=list)
     maps: tuple[MapLabel, ...] = ()
+    lengths: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not self.pairs:  # n samples have n (n + 1) / 2 spectra
             samples = math.isqrt(2 * len(self.mean) // (len(self.edges) - 1))
             object.__setattr__(self, "pairs", list(combinations_with_replacement(range(samples), 2)))
+        if not self.lengths:
+            object.__setattr__(self, "lengths", [len(self.edges) - 1] * len(self.pairs))
 
     @property
     def std(self) -> NDArray[np.float64]:
@@ -84,26 +93,69 @@ class Bands:
     @property
     def samples(self) -> int:
         """The number of galaxy samples."""
-        return self.pairs[-1][1] + 1 - len(self.maps)
+        return max(one for one, _ in self.pairs) + 1 if self.maps else self.pairs[-1][1] + 1
+
+    def rows_of(self, one: int, other: int) -> NDArray[np.int64]:
+        """The places of one spectrum's bandpowers in `mean`, and in each axis of `covariance`."""
+        pair = min(one, other), max(one, other)
+        if pair not in self.pairs:
+            raise InputError(f"there is no spectrum of the tracers {pair}: choose from {self.pairs}.")
+        place = self.pairs.index(pair)
+        return sum(self.lengths[:place]) + np.arange(self.lengths[place])
 
     def of(self, one: int, other: int) -> "Bands":
         """The bandpowers of one auto- or cross-spectrum. Its tracers are numbered afresh from 0."""
-        first, second = sorted((one, other))
-        if (first, second) not in self.pairs:
-            raise InputError(
-                f"there is no spectrum of the tracers {first, second}: choose from {self.pairs}."
-            )
-        count = len(self.edges) - 1
-        rows = self.pairs.index((first, second)) * count + np.arange(count)
+        rows = self.rows_of(one, other)
+        second = max(one, other)
         return replace(
             self,
+            edges=self.edges[: len(rows) + 1],
             mean=self.mean[rows],
             covariance=self.covariance[np.ix_(rows, rows)],
             windows=self.windows[rows],
             theory_windows=self.theory_windows[rows],
-            pairs=[(0, 0)] if first == second else [(0, 1)],
+            pairs=[(0, 0)] if one == other else [(0, 1)],
             maps=(self.maps[second - self.samples],) if second >= self.samples else (),
+            lengths=[len(rows)],
         )
+
+    def fit(
+        self,
+        cl: ArrayLike | Mapping[tuple[int, int], ArrayLike],
+        lmin: float | Mapping[tuple[int, int], float | None] | None = None,
+        lmax: float | Mapping[tuple[int, int], float | None] | None = None,
+        *,
+        pixelised: bool = False,
+    ) -> AmplitudeFit:
+        r"""Fit the amplitude A of a theory, through the windows and with the whole covariance.
+
+        .. math:: A = \frac{t^T \Psi\, \mathrm{mean}}{t^T \Psi\, t} \pm (t^T \Psi\, t)^{-1/2},
+            \qquad t = \mathrm{theory\_windows}\; C_\ell, \quad \Psi = \mathrm{covariance}^{-1}
+
+        Parameters
+        ----------
+        cl : array, or dict of arrays
+            The theory from ℓ = 0, with no noise and no pixel window. It is 0 beyond its end, with a warning
+            if that matters. For several spectra give ``{(0, 0): cl, ...}``: those are fitted together.
+        lmin, lmax : number, or dict like `cl`
+            The scale cuts. A band is fitted if all its multipoles are from `lmin` to `lmax`.
+        pixelised : bool
+            Whether `cl` is the spectrum of a map at the survey's nside, as a mock's is.
+
+        Returns
+        -------
+        AmplitudeFit
+            It has `amplitude`, `error`, `chi2`, `dof` and `p`, and prints as a line.
+
+        Examples
+        --------
+        >>> import galdens
+        >>> mock = galdens.simulate.mock_survey(16, mean_count=200, rng=0)
+        >>> fit = galdens.measure_bands(mock.survey, rng=0).fit(mock.cl, lmin=6, pixelised=True)
+        >>> abs(fit.amplitude - 1) < 3 * fit.error, fit.dof
+        (True, 4)
+        """
+        return fit_amplitude(self, cl, lmin, lmax, pixelised)
 
     def write_sacc(
         self,
@@ -136,4 +188,6 @@ class Bands:
 
     def __repr__(self) -> str:
         spectra = f" for each of {len(self.pairs)} spectra" if len(self.pairs) > 1 else ""
-        return f"<Bands: {len(self.edges) - 1} from ℓ = {self.edges[0]} to {self.edges[-1] - 1}{spectra}>"
+        at_most = "" if len(set(self.lengths)) == 1 else "up to "
+        reach = f"from ℓ = {self.edges[0]} to {self.edges[-1] - 1}"
+        return f"<Bands: {at_most}{len(self.edges) - 1} {reach}{spectra}>"

@@ -5,32 +5,38 @@ But the Gaussian formula fails in only a few directions. In the lowest bands the
 its approximations, and a non-Gaussian sky moves all bands together, smoothly in ℓ. So the mocks measure
 those directions, and the formula gives the others. Where the mocks show that it fails there too, they
 overrule it.
+
+The formula can also stand alone, and a jackknife of the data can take the mocks' place.
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement, pairwise
+from itertools import pairwise
 
-import ducc0
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
 from galdens.runtime.seeds import stream
-from galdens.runtime.workers import Pool, Progress
-from galdens.spectra.fields import Field, GalaxyField
-from galdens.spectra.mock_model import fit_mock_model, sky_fraction
+from galdens.runtime.stages import Stages
+from galdens.runtime.workers import Pool
+from galdens.spectra.fields import sky_fraction
+from galdens.spectra.formula import gaussian_covariance
+from galdens.spectra.jackknife import jackknife_samples
+from galdens.spectra.mock_model import Theory, fit_mock_model, smooth_pseudo_spectra
 from galdens.spectra.mocks import Mocks
 from galdens.spectra.pseudo import Estimator
-from galdens.spectra.tools import band_powers, correlation_function, cross_spectrum
+from galdens.spectra.tools import band_powers
 
 # The number of mocks is as many as make this many pixels, within these limits. The errors that the mocks
 # measure are themselves uncertain by 1/√(2·mocks), which is 9% and 4% at the limits.
 _MOCK_PIXELS = 400 * 12 * 64**2
 _USUAL_MOCKS = (56, 400)
 # With many spectra there are more, so that Hartlap's factor stays near 1 for the measured directions and
-# finite for all.
+# finite for all, up to a number that is ample for each spectrum alone. Beyond it, the mocks are trusted
+# between two spectra only as far as they stand out from their own noise.
 _MOCKS_PER_DIRECTION = 8
 _MOCKS_PER_BAND = 2
+_AMPLE_MOCKS = 200
 _BATCH = 8  # mocks in a task
 _STREAM = 7  # the first number of the mocks' random streams, which the sampler's do not share
 
@@ -43,9 +49,10 @@ _LEAST_EIGENVALUE = 1e-10  # of the formula's correlation matrix, relative to th
 
 def least_mocks(estimator: Estimator) -> int:
     """The fewest mocks that give a usable covariance."""
-    bands = len(estimator.edges) - 1
-    directions = sum(min(low + len(_SMOOTH_POWERS), bands) for low in _low_bands(estimator))
-    return max(_MOCKS_PER_DIRECTION * directions, _MOCKS_PER_BAND * bands * len(estimator.pairs))
+    directions = np.minimum(np.add(_low_bands(estimator), len(_SMOOTH_POWERS)), estimator.lengths)
+    for_all = max(_MOCKS_PER_DIRECTION * directions.sum(), _MOCKS_PER_BAND * sum(estimator.lengths))
+    for_each = max(_MOCKS_PER_DIRECTION * directions.max(), _MOCKS_PER_BAND * max(estimator.lengths))
+    return int(max(min(for_all, _AMPLE_MOCKS), for_each))
 
 
 def _low_bands(estimator: Estimator) -> list[int]:
@@ -55,31 +62,68 @@ def _low_bands(estimator: Estimator) -> list[int]:
     return [int(np.sum(estimator.edges[1:] ** 2 * fraction < _FEW_MODES)) for fraction in fractions]
 
 
-def bandpower_covariance(
-    estimator: Estimator, seed: int, pool: Pool, mocks: int | None = None, progress: Progress = None
+def from_mocks(
+    estimator: Estimator, theory: Theory | None, mocks: int | None, seed: int, pool: Pool, stages: Stages
 ) -> NDArray[np.float64]:
     """The covariance (p, p) of the estimator's bandpowers, from at least this many `mocks`."""
     if mocks is None:
         mocks = int(np.clip(_MOCK_PIXELS // estimator.sphere.npix, *_USUAL_MOCKS))
     batches = -(-max(mocks, least_mocks(estimator)) // _BATCH)
-    source = Mocks(estimator, fit_mock_model(estimator))
+    source = Mocks(estimator, fit_mock_model(estimator, theory))
 
     rows = []
     spectra = np.zeros(())
     for new_rows, mean in pool.map(_measure_mocks, [(estimator, source, seed, k) for k in range(batches)]):
         rows += new_rows
         spectra = spectra + mean / batches
-        if progress is not None:
-            progress(len(rows), batches * _BATCH)
+        stages.report("mocks", len(rows), batches * _BATCH)
     samples = np.array(rows)
 
-    formula = gaussian_covariance(estimator.fields, estimator.pairs, spectra, estimator.edges)
-    signals = samples.mean(axis=0).reshape(len(estimator.pairs), -1)
     directions = [
-        _measured_directions(signal, low, estimator.edges)
-        for signal, low in zip(signals, _low_bands(estimator), strict=True)
+        _measured_directions(signal, low, _SMOOTH_POWERS, estimator.edges)
+        for signal, low in zip(estimator.split(samples.mean(axis=0)), _low_bands(estimator), strict=True)
     ]
-    covariance = estimator.unmixing @ combine(samples, formula, directions) @ estimator.unmixing.T
+    formula = _formula(estimator, spectra, stages)
+    return _unmixed(
+        estimator, combine(samples, formula, directions, _amplitudes(estimator, samples.mean(axis=0)))
+    )
+
+
+def from_formula(estimator: Estimator, theory: Theory | None, stages: Stages) -> NDArray[np.float64]:
+    """The covariance (p, p) that Gaussian fields would have."""
+    formula = _formula(estimator, smooth_pseudo_spectra(estimator, theory), stages)
+    root = _positive_cholesky(formula, np.sqrt(np.abs(np.diag(formula))))
+    return _unmixed(estimator, root @ root.T)
+
+
+def from_jackknife(estimator: Estimator, regions: int, stages: Stages) -> NDArray[np.float64]:
+    """The covariance (p, p) from so many regions of the data, whose noise the formula quiets."""
+    spectra = smooth_pseudo_spectra(estimator)
+    formula = _formula(estimator, spectra, stages)
+    samples = jackknife_samples(estimator, spectra, np.sqrt(np.abs(np.diag(formula))), regions, stages)
+    signals = estimator.binned(spectra - estimator.noise_bias())
+    directions = [_measured_directions(each, 0, (0,), estimator.edges) for each in estimator.split(signals)]
+    return _unmixed(estimator, combine(samples, formula, directions, _amplitudes(estimator, signals)))
+
+
+def _amplitudes(estimator: Estimator, signals: NDArray) -> NDArray[np.float64] | None:
+    """The changes (p, r) of the bands with the amplitude of all the spectra, and of each auto-spectrum."""
+    if len(estimator.pairs) == 1:
+        return None
+    first, second = np.repeat(estimator.pairs, estimator.lengths, axis=0).T
+    autos = [signals * ((first == i) & (second == i)) for i in range(len(estimator.galaxies))]
+    return np.column_stack([signals, *autos])
+
+
+def _formula(estimator: Estimator, spectra: NDArray, stages: Stages) -> NDArray[np.float64]:
+    """The Gaussian covariance of the bands that the estimator keeps."""
+    whole = gaussian_covariance(estimator.fields, estimator.pairs, spectra, estimator.edges, stages)
+    kept = np.concatenate([np.arange(len(estimator.edges) - 1) < length for length in estimator.lengths])
+    return whole[np.ix_(kept, kept)]
+
+
+def _unmixed(estimator: Estimator, of_pseudo_spectra: NDArray) -> NDArray[np.float64]:
+    covariance = estimator.unmixing @ of_pseudo_spectra @ estimator.unmixing.T
     return (covariance + covariance.T) / 2
 
 
@@ -95,119 +139,98 @@ def _measure_mocks(estimator: Estimator, mocks: Mocks, seed: int, batch: int) ->
     return rows, np.mean(spectra, axis=0)
 
 
-def _measured_directions(signal: NDArray, low_bands: int, edges: NDArray) -> NDArray[np.float64]:
-    """The changes of one spectrum's bands whose variance the mocks measure, as columns (bands, k)."""
-    ell = band_powers(np.arange(edges[-1]), edges)
-    smooth = [signal * ell**power for power in _SMOOTH_POWERS]
+def _measured_directions(
+    signal: NDArray, low_bands: int, powers: Sequence[int], edges: NDArray
+) -> NDArray[np.float64]:
+    """The changes of one spectrum's bands whose variance the samples measure, as columns (bands, k)."""
+    ell = band_powers(np.arange(edges[-1]), edges)[: len(signal)]
+    smooth = [signal * ell**power for power in powers]
     return np.column_stack([*np.eye(len(signal))[:low_bands], *smooth])[:, : len(signal)]
 
 
-def gaussian_covariance(
-    fields: Sequence[Field], pairs: Sequence[tuple[int, int]], spectra: NDArray, edges: NDArray
+def combine(
+    samples: NDArray, formula: NDArray, directions: Sequence[NDArray], amplitudes: NDArray | None = None
 ) -> NDArray[np.float64]:
-    r"""The covariance (p, p) of the pseudo-spectra's bands for Gaussian fields, by narrow kernels.
-
-    Each field is taken as a uniform one times a map m of its rms. With C the mean pseudo-spectra `spectra`
-    (n, n, lmax + 1) over ⟨m m'⟩,
-
-    .. math:: \mathrm{Cov}(\tilde C^{ab}_\ell, \tilde C^{cd}_{\ell'}) =
-        C^{ac}_{(\ell} C^{bd}_{\ell')}\, \Xi_{\ell\ell'}[m_a m_c, m_b m_d] + (c \leftrightarrow d),
-        \qquad \Xi_{\ell\ell'} = \tfrac12 \int \xi_{mm}\, P_\ell\, P_{\ell'}\, d\cos\theta.
-
-    The sums over the multipoles of two bands are taken inside the integral, where each is a correlation
-    function. See García-García, Alonso & Bellini (2019) and Nicola et al. (2021).
-    """
-    sphere = fields[0].sphere
-    angles = 3 * sphere.lmax + 1  # enough for the product of three functions
-    quadrature = ducc0.sht.get_gridweights("F1", angles) / (4 * np.pi)  # of sum 1, at transformcl's angles
-    rms = [field.on_sky(_rms(field)) for field in fields]
-
-    masks = {}
-    band_correlations = {}
-    for a, c in combinations_with_replacement(range(len(fields)), 2):
-        mask = rms[a] * rms[c]
-        if mask.any():
-            mask /= mask.mean(dtype=float)
-        masks[a, c] = masks[c, a] = sphere.analysis(mask)
-        correlations = [_band_correlation(spectra[a, c], low, high, angles) for low, high in pairwise(edges)]
-        band_correlations[a, c] = band_correlations[c, a] = np.array(correlations)
-
-    def contraction(first: tuple[int, int], second: tuple[int, int]) -> NDArray:
-        mask_correlation = correlation_function(cross_spectrum(masks[first], masks[second]), angles)
-        block = band_correlations[first] * (quadrature * mask_correlation) @ band_correlations[second].T
-        return (block + block.T) / 2
-
-    blocks = {}
-    for (a, b), (c, d) in combinations_with_replacement(pairs, 2):
-        block = contraction((a, c), (b, d)) + contraction((a, d), (b, c))
-        blocks[a, b, c, d] = blocks[c, d, a, b] = block
-    return np.block([[blocks[*one, *other] for other in pairs] for one in pairs])
-
-
-def _rms(field: Field) -> NDArray:
-    """The rms of W d in each observed pixel, up to a factor, at a typical ℓ."""
-    if isinstance(field, GalaxyField):
-        return field.weight * np.sqrt(field.signal + field.shot_noise)
-    return field.weight
-
-
-def _band_correlation(cl: NDArray, low: int, high: int, angles: int) -> NDArray[np.float64]:
-    """The mean of C_ℓ P_ℓ(cos θ) over the modes of one band, (angles,)."""
-    in_band = np.zeros(high)
-    in_band[low:] = cl[low:high]
-    return 4 * np.pi / (high**2 - low**2) * correlation_function(in_band, angles)
-
-
-def combine(samples: NDArray, formula: NDArray, directions: Sequence[NDArray]) -> NDArray[np.float64]:
     """The covariance of `samples` (mocks, p), given a `formula` that is about right but for a few directions.
 
-    `directions` has an array (bands, k) for each spectrum. The result is scaled so that its inverse is
-    unbiased.
+    `directions` has an array (bands, k) for each spectrum. `amplitudes` (p, r) are the changes of several
+    spectra that are likely to be fitted. The result is scaled by `noise_factor`.
     """
     count, size = samples.shape
     residuals = samples - samples.mean(axis=0)
     try:
-        return _combine(residuals, formula, directions)
+        return _combine(residuals, formula, directions, amplitudes)
     except np.linalg.LinAlgError:  # a footprint of a few pixels has fewer modes than there are bands
-        return residuals.T @ residuals / (count - 1) * hartlap_factor(count, size)
+        return residuals.T @ residuals / (count - 1) * noise_factor(count, min(size, count // 2))
 
 
-def _combine(residuals: NDArray, formula: NDArray, directions: Sequence[NDArray]) -> NDArray[np.float64]:
+def _combine(
+    residuals: NDArray, formula: NDArray, directions: Sequence[NDArray], amplitudes: NDArray | None
+) -> NDArray[np.float64]:
     count, size = residuals.shape
 
     # In these coordinates the formula is the identity, and each spectrum's measured directions come first.
     root = _positive_cholesky(formula, residuals.std(axis=0))
-    bands = size // len(directions)
-    parts = [slice(start, start + bands) for start in range(0, size, bands)]
+    lengths = [len(columns) for columns in directions]
+    parts = [slice(start, end) for start, end in pairwise(np.cumsum([0, *lengths]))]
     rotations = [
         np.linalg.qr(np.linalg.solve(root[part, part], columns), mode="complete").Q
         for part, columns in zip(parts, directions, strict=True)
     ]
     root = root @ scipy.linalg.block_diag(*rotations)
     residuals = np.linalg.solve(root, residuals.T).T
-    measured = np.concatenate([np.arange(bands) < columns.shape[1] for columns in directions])
-
-    # The target is the sample covariance in the measured directions, and one variance a spectrum elsewhere.
+    measured = np.concatenate([np.arange(len(columns)) < columns.shape[1] for columns in directions])
+    spectrum = np.repeat(np.arange(len(lengths)), lengths)
     both_measured = np.outer(measured, measured)
+    within = both_measured & (spectrum[:, None] == spectrum)
+    between = both_measured & ~within
+
+    # The target is each spectrum's sample covariance in its measured directions, and one variance elsewhere.
     sample = residuals.T @ residuals / (count - 1)
-    target = np.where(both_measured, sample, 0)
+    target = np.where(within, sample, 0)
     for part in parts:
         rest = part.start + np.flatnonzero(~measured[part])
         if rest.size:
             target[rest, rest] = sample[rest, rest].mean()
 
-    trust = _trust_in_mocks(np.linalg.solve(np.linalg.cholesky(target), residuals.T).T, ~both_measured)
-    covariance = target + trust * (sample - target)
+    # The other entries are trusted as far as they stand out from their noise, and as the samples can afford.
+    whitened = np.linalg.solve(np.linalg.cholesky(target), residuals.T).T
+    most = np.sqrt(count / (_MOCKS_PER_BAND * np.array([size, measured.sum()]))).clip(max=1)
+    trust = min(_trust_in_mocks(whitened, ~both_measured), most[0])
+    affordable = np.sqrt(count / (_MOCKS_PER_DIRECTION * measured.sum()))
+    trust_between = min(max(_trust_in_mocks(whitened, between), affordable, trust), most[1])
+    shares = np.where(within, 1, np.where(between, trust_between, trust))
+    covariance = target + shares * (sample - target)
+    noisy = (shares**2).sum(axis=1)  # the directions in which each row has the samples' noise
 
-    # Noise biases the inverse in proportion to the number of directions in which a row has it.
-    noisy = np.where(measured, measured.sum() + trust**2 * (~measured).sum(), trust**2 * size)
-    root = root * np.sqrt(hartlap_factor(count, noisy))
+    # What moves many spectra together would stand out in no one entry. So the amplitudes keep it whole.
+    if amplitudes is not None and trust_between < 1:
+        scores = np.linalg.solve(root, amplitudes)
+        scores /= np.linalg.norm(scores, axis=0)
+        covariance += _explained_by(scores, sample) - _explained_by(scores, covariance)
+        noisy += (1 - trust_between**2) * scores.shape[1]
+
+    noisy = np.minimum(noisy, count / _MOCKS_PER_BAND)
+    root = root * np.sqrt(noise_factor(count, noisy))
     return root @ covariance @ root.T
 
 
-def hartlap_factor(mocks: int, size: NDArray | int) -> NDArray[np.float64]:
-    """By how much a sample covariance's inverse is too large (Hartlap, Simon & Schneider 2007)."""
-    return (mocks - 1) / (mocks - np.asarray(size) - 2)
+def _explained_by(scores: NDArray, covariance: NDArray) -> NDArray[np.float64]:
+    """The part of a covariance (p, p) that some linear statistics, the columns (p, r), account for."""
+    with_scores = covariance @ scores
+    return with_scores @ np.linalg.pinv(scores.T @ with_scores, hermitian=True) @ with_scores.T
+
+
+def noise_factor(samples: int, size: NDArray | int) -> NDArray[np.float64]:
+    """What a sample covariance of this size is multiplied by, so that a fitted parameter's error is right.
+
+    Its inverse is too large (Hartlap, Simon & Schneider 2007). And its noise weighs the data wrongly, so the
+    parameter scatters more than it would with the true one (Dodelson & Schneider 2013).
+    """
+    spare = samples - np.asarray(size)
+    hartlap = (samples - 1) / (spare - 2)
+    scatter = 1 + np.maximum(np.asarray(size) - 1, 0) * (spare - 2) / ((spare - 1) * (spare - 4))
+    return hartlap * scatter
 
 
 def _positive_cholesky(formula: NDArray, scales: NDArray) -> NDArray[np.float64]:

@@ -1,79 +1,87 @@
-"""From surveys and outside maps to `Bands`: the measurement, its windows and its covariance."""
+"""From catalogues, surveys and outside maps to `Bands`: the measurement, its windows and its covariance."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import combinations
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from galdens.errors import InputError, check_flag, check_integer
+from galdens.catalogue import Catalogue
+from galdens.errors import InputError, check_flag, check_integer, warn
 from galdens.footprint import warn_of_small_footprint
-from galdens.runtime.memory import check_fits_in_memory
 from galdens.runtime.seeds import Seed, seed_of
+from galdens.runtime.stages import Stages
 from galdens.runtime.workers import Pool, Progress, cores, count_workers
 from galdens.skymap import SkyMap
+from galdens.spectra import covariance
 from galdens.spectra.bands import Bands, MapLabel
-from galdens.spectra.covariance import bandpower_covariance
-from galdens.spectra.fields import Field, GalaxyField
-from galdens.spectra.mixing import weight_overlap
+from galdens.spectra.fields import Field, GalaxyField, weight_overlap
+from galdens.spectra.mock_model import Theory
+from galdens.spectra.point_fields import PointField, RotatedMapField, sphere_for
 from galdens.spectra.pseudo import Estimator
 from galdens.spectra.regridding import MapField
-from galdens.spectra.tools import Edges, band_edges, check_edges
-from galdens.survey import Survey, check_samples
+from galdens.spectra.tools import Edges, padded
+from galdens.spectra.tracers import Tracers, check_size, check_size_of_points
+from galdens.survey import Survey
+from galdens.systematics.anomalies import warn_of_hot_pixels
 from galdens.systematics.null_tests import warn_of_trends
 from galdens.systematics.regression import Fit, fit_selection, warn_if_collinear
 
-_LEAST_NSIDE = 2  # a map of twelve pixels has no band from ℓ = 2 to fit
-_MOST_BANDPOWERS = 5000  # their covariance takes twice as many mocks, and a likelihood could not use more
 _MOST_MOCKS = 100_000
-
-# Peak bytes a pixel: once, for each survey, map and template, and for each tracer in each task in flight.
-_BYTES_ONCE = 100
-_BYTES_OF_SURVEY = 110
-_BYTES_OF_MAP = 30
-_BYTES_OF_TEMPLATE = 25
-_BYTES_IN_TASK = 45
+_REGIONS = (16, 1024)  # of a jackknife: fewer measure no error to better than a fifth
 
 
 def measure_bands(
-    surveys: Survey | Sequence[Survey | SkyMap],
+    surveys: Catalogue | Survey | Sequence[Catalogue | Survey | SkyMap],
     *,
     edges: Edges | None = None,
     dipole: bool = False,
+    theory: ArrayLike | Mapping[tuple[int, int], ArrayLike] | None = None,
     mocks: int | None = None,
+    jackknife: int | None = None,
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = None,
 ) -> Bands:
-    r"""Measure the auto- and cross-spectra of surveys and outside maps as bandpowers, with no MCMC.
+    r"""Measure the auto- and cross-spectra of galaxies and outside maps as bandpowers, with no MCMC.
 
-    They are pseudo-C_ℓ estimates with the mode coupling undone. Each survey's templates are regressed out and
+    They are pseudo-C_ℓ estimates with the mode coupling undone. Each sample's templates are regressed out and
     deprojected, and its shot noise and the noise of its weights and randoms are subtracted, so that
 
     .. math:: \langle \mathrm{mean}_b \rangle = \sum_\ell \mathrm{theory\_windows}_{b\ell}\; C_\ell.
 
-    The covariance is that of all the spectra together, and includes their non-Gaussian part.
+    A `Catalogue` is transformed as points, which is right on any footprint. The pixels of a `Survey` are good
+    enough if few of them are partly covered. The covariance is that of all the spectra together, and by
+    default includes their non-Gaussian part.
 
     Parameters
     ----------
-    surveys : Survey, or list of Survey and SkyMap
-        The surveys come first. They need one nside and frame, and **no galaxy in common**. Each outside map
-        is rotated and regridded to them, and is correlated with each survey.
+    surveys : Catalogue or Survey, or a list of either and of SkyMap
+        The galaxy samples come first, in one frame. Catalogues may share galaxies and randoms. Surveys need
+        one nside, and **no galaxy in common**. Each outside map is correlated with each sample.
     edges : list of int
-        Band i is edges[i] ≤ ℓ < edges[i + 1]. By default the bands grow by 40%, from ℓ = 2 to 2·nside or to
-        the last multipole that every map resolves.
+        Band i is edges[i] ≤ ℓ < edges[i + 1]. By default the bands grow by 40%, from ℓ = 2 to 2·nside. For
+        catalogues they end where about ten galaxies are left for each mode, and at 512 at the latest. A
+        cross-spectrum has only the bands that its map resolves.
     dipole : bool
-        Whether to deproject a dipole from each survey.
+        Whether to deproject a dipole from each sample.
+    theory : array, or dict of arrays
+        The spectrum whose covariance is wanted, as C_ℓ from ℓ = 0 with no noise. For several tracers, give
+        ``{(0, 0): cl, ...}``. A spectrum that is not stated is fitted to the data, so a low sky then gets
+        small errors.
     mocks : int
-        The mocks behind the covariance: by default 400 up to nside 64, and down to 56 on finer maps. Many
-        spectra or bands get more. An error is itself uncertain by up to 1/√(2·mocks).
+        The mocks behind the covariance: by default 400 up to ℓ = 128, and down to 56 for finer bands. Many
+        spectra or bands get more. An error is itself uncertain by up to 1/√(2·mocks). With 0, the covariance
+        is that of the Gaussian formula alone.
+    jackknife : int
+        Take the covariance from this many regions of the data, and not from mocks.
     rng : int or numpy.random.Generator
-        The seed of those mocks. Only the covariance depends on it.
+        The seed of the mocks. Only the covariance depends on it.
     workers : int
         The cores to use.
     progress : callable
-        Called with the mocks done, and their number.
+        Called with the mocks done, and their number. Once a run has taken two seconds, each of its other
+        stages counts its own steps in the same way.
 
     Returns
     -------
@@ -82,7 +90,7 @@ def measure_bands(
 
     References
     ----------
-    Alonso, Sanchez & Slosar (2019), arXiv:1809.09603.
+    Alonso, Sanchez & Slosar (2019), arXiv:1809.09603; Wolz, Alonso & Nicola (2024), for catalogues.
 
     Examples
     --------
@@ -94,35 +102,97 @@ def measure_bands(
     >>> np.round(bands.of(0, 1).mean / bands.of(0, 0).mean)
     array([1., 1.])
     """
-    samples, maps = _split_tracers(surveys)
-    nside = samples[0].nside
-    limits = _checked_edges(edges, nside, maps)
+    tracers = Tracers.given(surveys)
+    limits = tracers.edges(edges)
     dipole = check_flag("dipole", dipole)
-    if mocks is not None:
-        mocks = check_integer("mocks", mocks, 1, _MOST_MOCKS)
-    seed = seed_of(rng)
-    templates = sum(len(survey.templates) for survey in samples)
-    check_size(nside, len(samples), len(maps), templates=templates, bands=len(limits) - 1, workers=workers)
+    errors = Errors.given(tracers.theory(theory, limits[-1] - 1), mocks, jackknife, seed_of(rng))
+    stages = Stages(progress)
 
     with cores(workers):
-        map_fields = [MapField(sky, nside, str(samples[0].frame)) for sky in maps]
-        fields: list[Field] = []
-        for i, survey in enumerate(samples):
-            fit = fit_selection(survey, dipole=dipole, generous=True)
-            fields.append(regressed_field(fit))
-            for k, field in enumerate(map_fields):
-                if weight_overlap(fields[i], field) == 0:
-                    raise InputError(
-                        f"{_called(maps[k], k)} has no sky in common with survey {i}: check the frame and "
-                        "the mask of each."
-                    )
-            warn_if_collinear(fit)
-            warn_of_trends(fit)
-            warn_of_small_footprint(survey)
-            del fit
-    bands = estimate_bands([*fields, *map_fields], limits, seed, workers, mocks, progress)
-    labels = tuple(MapLabel(sky.name, sky.quantity) for sky in maps)
-    return replace(bands, maps=labels, mock=bands.mock or any(sky.mock for sky in maps))
+        if tracers.surveys:
+            fields = _fields_of_surveys(tracers, limits, dipole, workers, stages)
+        else:
+            fields = _fields_of_catalogues(tracers, limits, dipole, workers, stages)
+        _check_overlap_of_maps(tracers, fields)
+        estimator = Estimator(fields, limits, stages)
+    for i, j in estimator.disjoint:
+        warn(
+            f"{tracers.called(i)} and {tracers.called(j)} have next to no sky in common, so their "
+            "cross-spectrum is left out."
+        )
+    bands = _with_covariance(estimator, errors, workers, stages)
+    labels = tuple(MapLabel(sky.name, sky.quantity) for sky in tracers.maps)
+    return replace(bands, maps=labels, mock=bands.mock or any(sky.mock for sky in tracers.maps))
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How the covariance is to be found."""
+
+    seed: int
+    theory: Theory = field(default_factory=dict)
+    mocks: int | None = None
+    jackknife: int | None = None
+
+    @classmethod
+    def given(cls, theory: Theory, mocks: int | None, jackknife: int | None, seed: int) -> "Errors":
+        """The choice that the keywords make, if they make one."""
+        if mocks is not None:
+            mocks = check_integer("mocks", mocks, 0, _MOST_MOCKS)
+        if jackknife is not None:
+            jackknife = check_integer("jackknife", jackknife, *_REGIONS)
+            if theory or mocks:
+                raise InputError(
+                    "a jackknife takes the covariance from the data alone: drop theory and mocks."
+                )
+        return cls(seed, theory, mocks, jackknife)
+
+
+def _fields_of_surveys(
+    tracers: Tracers, edges: Edges, dipole: bool, workers: int | None, stages: Stages
+) -> list[Field]:
+    nside = tracers.surveys[0].nside
+    templates = sum(len(survey.templates) for survey in tracers.surveys)
+    check_size(nside, len(tracers.surveys), len(tracers.maps), templates=templates, workers=workers)
+    fields: list[Field] = []
+    for survey in stages.through("selection", tracers.surveys):
+        warn_of_hot_pixels(survey)
+        fit = fit_selection(survey, dipole=dipole, generous=True)
+        fields.append(regressed_field(fit))
+        _warn_of_selection(fit)
+        del fit
+    frame = str(tracers.surveys[0].frame)
+    return fields + [MapField(sky, nside, frame) for sky in stages.through("maps", tracers.maps)]
+
+
+def _fields_of_catalogues(
+    tracers: Tracers, edges: Edges, dipole: bool, workers: int | None, stages: Stages
+) -> list[Field]:
+    sphere = sphere_for(tracers.catalogues, int(edges[-1]) - 1)
+    check_size_of_points(tracers, sphere, workers)
+    fields: list[Field] = []
+    for catalogue in stages.through("points", tracers.catalogues):
+        points = PointField(catalogue, sphere, dipole=dipole)
+        fields.append(points)
+        _warn_of_selection(points.fit)
+    frame = str(tracers.catalogues[0].frame)
+    return fields + [RotatedMapField(sky, sphere, frame) for sky in stages.through("maps", tracers.maps)]
+
+
+def _warn_of_selection(fit: Fit) -> None:
+    warn_if_collinear(fit)
+    warn_of_trends(fit)
+    warn_of_small_footprint(fit.survey)
+
+
+def _check_overlap_of_maps(tracers: Tracers, fields: Sequence[Field]) -> None:
+    samples = len(tracers.samples)
+    for k in range(samples, len(fields)):
+        if not any(weight_overlap(field, fields[k]) for field in fields[:samples]):
+            raise InputError(
+                f"{tracers.called(k)} has no sky in common with the galaxies: check the frame and the "
+                "mask of each."
+            )
 
 
 def regressed_field(fit: Fit) -> GalaxyField:
@@ -131,22 +201,27 @@ def regressed_field(fit: Fit) -> GalaxyField:
     return GalaxyField(fit.survey, fit.expected, fit.maps, signal)
 
 
-def estimate_bands(
-    fields: Sequence[Field],
-    edges: Edges,
-    seed: int,
-    workers: int | None,
-    mocks: int | None = None,
-    progress: Progress = None,
-) -> Bands:
-    """The bandpowers of these fields, of which the galaxy fields come first."""
+def _with_covariance(estimator: Estimator, errors: Errors, workers: int | None, stages: Stages) -> Bands:
+    length = estimator.theory_windows.shape[1]
+    theory = {pair: padded(cl, length) for pair, cl in errors.theory.items() if pair in estimator.pairs}
     with Pool(count_workers(workers), workers, None) as pool:
-        estimator = Estimator(fields, np.array(edges))
-        covariance = bandpower_covariance(estimator, seed, pool, mocks, progress)
+        if errors.jackknife is not None:
+            matrix = covariance.from_jackknife(estimator, errors.jackknife, stages)
+        elif errors.mocks == 0:
+            matrix = covariance.from_formula(estimator, theory, stages)
+        else:
+            matrix = covariance.from_mocks(estimator, theory, errors.mocks, errors.seed, pool, stages)
         mean = estimator.measure()
-    mock = any(field.survey.mock for field in estimator.galaxies)
-    windows = estimator.windows, estimator.theory_windows
-    return Bands(estimator.edges, mean, covariance, *windows, mock=mock, pairs=estimator.pairs)
+    return Bands(
+        estimator.edges,
+        mean,
+        matrix,
+        estimator.windows,
+        estimator.theory_windows,
+        mock=any(field.mock for field in estimator.galaxies),
+        pairs=estimator.pairs,
+        lengths=estimator.lengths,
+    )
 
 
 class DeferredBands:
@@ -159,71 +234,9 @@ class DeferredBands:
         """The bandpowers of every spectrum, or those of one sample with itself."""
         job = self._job
         if job is not None:
-            self._bands = estimate_bands(*job)
+            fields, edges, seed, workers = job
+            with cores(workers):  # a result file holds every pair
+                estimator = Estimator(fields, np.array(edges), every_pair=True)
+            self._bands = _with_covariance(estimator, Errors(seed), workers, Stages())
             self._job = None
         return self._bands if sample is None else self._bands.of(sample, sample)
-
-
-def _split_tracers(given: object) -> tuple[list[Survey], list[SkyMap]]:
-    """The surveys and the outside maps, if they can be correlated."""
-    tracers = list(given) if isinstance(given, list | tuple) else [given]
-    for tracer in tracers:
-        if not isinstance(tracer, Survey | SkyMap):
-            raise InputError(
-                f"surveys holds a {type(tracer).__name__}: give a Survey, or a list of them and of SkyMaps."
-            )
-    samples = [tracer for tracer in tracers if isinstance(tracer, Survey)]
-    maps = [tracer for tracer in tracers if isinstance(tracer, SkyMap)]
-    if not samples or tracers[: len(samples)] != samples:
-        raise InputError("the list must start with its surveys: give them first, as in [near, far, kappa].")
-    check_samples(samples)
-    for (j, one), (k, other) in combinations(enumerate(maps), 2):
-        if one.frame == other.frame and np.array_equal(one.values, other.values, equal_nan=True):
-            raise InputError(f"{_called(one, j)} and {_called(other, k)} are the same: give each map once.")
-    if samples[0].nside < _LEAST_NSIDE:
-        raise InputError(f"nside 1 is too coarse for a spectrum: give an --nside of {_LEAST_NSIDE} or more.")
-    if maps and samples[0].frame is None:
-        raise InputError(
-            "the survey's frame is unknown, and a map in another frame would show no signal: give it with "
-            "--frame (frame=)."
-        )
-    return samples, maps
-
-
-def _checked_edges(edges: Edges | None, nside: int, maps: Sequence[SkyMap]) -> NDArray[np.int64]:
-    """The edges, if the survey and every map resolve their bands."""
-    lmax = 2 * nside
-    if edges is None:
-        edges = band_edges(max(min([lmax, *(sky.lmax for sky in maps)]), 2), lmin=2)
-    limits = check_edges(edges, lmax, 1)
-    for k, sky in enumerate(maps):
-        if limits[-1] - 1 > sky.lmax:
-            raise InputError(
-                f"the bands reach ℓ = {limits[-1] - 1}, and {_called(sky, k)} resolves only ℓ ≤ {sky.lmax}, "
-                f"with its nside of {sky.nside} and its beam: end the edges at {sky.lmax + 1} or before."
-            )
-        if not np.add.reduceat(sky.beam_window(limits[-1] - 1), limits[:-1]).all():
-            raise InputError(f"the beam of {_called(sky, k)} is 0 in a whole band: leave that band out.")
-    return limits
-
-
-def _called(sky: SkyMap, place: int) -> str:
-    return f"the map {sky.name!r}" if sky.name else f"map {place}"
-
-
-def check_size(
-    nside: int, samples: int, maps: int, *, templates: int = 0, bands: int = 1, workers: int | None = None
-) -> None:
-    """Refuse a measurement that is too large for the machine, or for any likelihood."""
-    size = bands * (samples * (samples + 1) // 2 + samples * maps)
-    if size > _MOST_BANDPOWERS:
-        raise InputError(
-            f"that would be {size:,} bandpowers, and the most is {_MOST_BANDPOWERS:,}: give wider bands "
-            "(--edges, edges=), or fewer tracers."
-        )
-    of_inputs = samples * _BYTES_OF_SURVEY + maps * _BYTES_OF_MAP + templates * _BYTES_OF_TEMPLATE
-    in_tasks = (samples + maps) * count_workers(workers) * _BYTES_IN_TASK
-    needed = 12 * nside**2 * (_BYTES_ONCE + of_inputs + in_tasks)
-    check_fits_in_memory(
-        needed, f"measuring bandpowers at nside {nside}", "give a lower --nside or --workers"
-    )

@@ -6,7 +6,7 @@ import numpy as np
 import transformcl
 from numpy.typing import NDArray
 
-from galdens.spectra.noise import error_share, noise_estimate, steady_completeness
+from galdens.spectra.noise import error_share, noise_estimate, steady_completeness, with_unbiased_ratio
 from galdens.spectra.tools import (
     band_edges,
     band_powers,
@@ -119,6 +119,7 @@ def _weighted_overdensity(survey: Survey) -> tuple[NDArray, NDArray, float]:
         field = survey.counts.astype(np.float32) / survey.mean_count - weight
         return weight, field, survey.sky_fraction / survey.mean_count
 
+    survey = with_unbiased_ratio(survey)
     seen = survey.observed
     weight = steady_completeness(survey)
     corrected = survey.counts[seen] / survey.completeness[seen]

@@ -10,40 +10,19 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import transformcl
 from numpy.typing import NDArray
 
-from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field, cached_pixel_window
-from galdens.spectra.tools import correlation_function, cross_spectrum, multiplicity
-from galdens.sphere.transforms import Sphere
+from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field, cached_pixel_window, weight_overlap
+from galdens.spectra.legendre import Angles
+from galdens.spectra.point_fields import PointField, mask_lmax
+from galdens.spectra.projection import Projection
+from galdens.spectra.tools import Pair, band_powers, cross_spectrum, multiplicity
+from galdens.sphere.harmonics import lmax_of, truncated
 
 # Of the white power that pixels alias into a band, this share comes from below 8·nside. It is 6/π² for square
 # pixels and a low band, and was measured on HEALPix as 0.59 to 0.67, for all bands and several masks.
 _NEAR_ALIASES = 0.62
-
-
-def mixing_matrices(
-    fields: Sequence[Field], pairs: Sequence[tuple[int, int]], edges: NDArray
-) -> list["Mixing"]:
-    """The mixing of each of these pairs of fields."""
-    # A band at ℓ responds to the sky at ℓ' through the masks' multipoles up to ℓ + ℓ'.
-    sphere = fields[0].sphere
-    wide = Sphere(sphere.nside, sphere.lmax + THEORY_LENGTH * sphere.nside)
-    masks = [field.analysis(field.weight, wide) for field in fields]
-    mask_spectra = [cross_spectrum(masks[i], masks[j]) for i, j in pairs]
-    del masks
-
-    mixings = []
-    for (i, j), mask_cl in zip(pairs, mask_spectra, strict=True):
-        by_mask = mask_mixing(mask_cl, edges)[:, : THEORY_LENGTH * sphere.nside]
-        by_projection = projection_mixing(fields[i], fields[j], edges)
-        transfer = fields[i].transfer * fields[j].transfer
-        white_response = weight_overlap(fields[i], fields[j])
-        sampled = _sampled(by_mask, white_response)
-        sampled[:, : by_projection.shape[1]] += by_projection
-        pixelised = _pixelised(by_mask, white_response) + by_projection
-        mixings.append(Mixing(edges, sampled * transfer, pixelised * transfer[: pixelised.shape[1]]))
-    return mixings
+_LATEST_TURNOVER = 2  # of a mask's extrapolated spectrum, over the last multipole that is known
 
 
 @dataclass(frozen=True)
@@ -51,8 +30,8 @@ class Mixing:
     """The mixing matrix of two fields, for the bands with these `edges`."""
 
     edges: NDArray[np.int64]
-    sampled: NDArray[np.float64]  # for a sky that is sampled at the pixels' centres, (bands, 8·nside)
-    pixelised: NDArray[np.float64]  # for the spectrum of a map, (bands, 3·nside)
+    sampled: NDArray[np.float64]  # for a sky that is sampled at the points, or at the pixels' centres
+    pixelised: NDArray[np.float64]  # for the spectrum of a map, (bands, 3·nside). With no pixels, the same
 
     def merged(self, edges: NDArray) -> "Mixing":
         """The mixing of wider bands, whose edges are among these."""
@@ -64,9 +43,89 @@ class Mixing:
         return Mixing(edges, shares @ self.sampled, shares @ self.pixelised)
 
 
-def weight_overlap(one: Field, other: Field) -> float:
-    """The mean of W W' over the sphere, which is the masks' response to a white spectrum."""
-    return float(np.sum(one.weight * other.on_pixels_of(one, other.weight), dtype=float) / one.sphere.npix)
+def mask_spectra(fields: Sequence[Field], pairs: Sequence[Pair]) -> dict[Pair, NDArray[np.float64]]:
+    """The cross-spectrum of each pair's weights, as far as the windows need it."""
+    # A band at ℓ responds to the sky at ℓ' through the masks' multipoles up to ℓ + ℓ'.
+    lmax = fields[0].sphere.lmax
+    length = lmax + len(fields[0].transfer) + 1
+    masks = [field.mask_harmonics(length - 1) for field in fields]
+    spectra = {}
+    for i, j in pairs:
+        known = min(lmax_of(masks[i]), lmax_of(masks[j]))
+        cl = cross_spectrum(truncated(masks[i], known), truncated(masks[j], known))
+        one, other = fields[i], fields[j]
+        if isinstance(one, PointField) and isinstance(other, PointField):
+            cl -= one.mask_noise(other)
+        if one.pixel_free and known == mask_lmax(lmax):
+            cl = extrapolated(cl, length)
+        spectra[i, j] = np.pad(cl, (0, length - len(cl)))
+    return spectra
+
+
+def extrapolated(cl: NDArray, length: int) -> NDArray[np.float64]:
+    """A mask's spectrum, continued from its last octave as (ℓ₀² + ℓ²)^(-3/2).
+
+    That is white on scales much wider than the holes, and falls as sharp edges make it on finer ones (Debye,
+    Anderson & Brumberger 1957). The ratio of the octave's two halves gives ℓ₀.
+    """
+    end = len(cl)
+    edges = np.array([end // 2, round(end / np.sqrt(2)), end])
+    lower, upper = band_powers(cl, edges)
+    if min(lower, upper) <= 0:  # all that is left is the noise of the randoms
+        return cl
+    at_lower, at_upper = band_powers(np.arange(end) ** 2, edges)
+    ratio = (upper / lower) ** (2 / 3)
+    turnover = (_LATEST_TURNOVER * end) ** 2  # ℓ₀²
+    if ratio < 1:
+        turnover = np.clip((ratio * at_upper - at_lower) / (1 - ratio), 0, turnover)
+    beyond = np.arange(end, length, dtype=float) ** 2
+    return np.append(cl, upper * ((turnover + at_upper) / (turnover + beyond)) ** 1.5)
+
+
+class MaskCoupling:
+    r"""The mode coupling by two masks, for some bands and the multipoles below `length`.
+
+    A weighted map's correlation function is the field's times the mask's. The coupling is symmetric in its
+    two multipoles, so a band's whole row follows from coupling the band's own top hat h_b:
+
+    .. math:: K_{b\ell} = (2\ell + 1)\, C_\ell[\,\xi_{h_b}\, \xi_\mathrm{mask}],
+        \qquad h_b = 1 / (\text{the modes in } b)
+    """
+
+    def __init__(self, edges: NDArray, length: int) -> None:
+        self.length = length
+        self._angles = Angles(2 * (length + int(edges[-1])))
+        self._bands = [self._angles.band_correlation(low, high) for low, high in pairwise(edges)]
+
+    def matrix(self, mask_cl: NDArray) -> NDArray[np.float64]:
+        """K, (bands, length), from the masks' cross-spectrum."""
+        mask_correlation = self._angles.correlation(mask_cl)
+        rows = [self._angles.spectrum(band * mask_correlation, self.length) for band in self._bands]
+        return np.array(rows) * multiplicity(self.length - 1)
+
+
+def mixing_of(one: Field, other: Field, edges: NDArray, by_mask: NDArray, projection: Projection) -> Mixing:
+    """The whole mixing of two fields, from the coupling by their masks."""
+    transfer = one.transfer * other.transfer
+    if one.pixel_free:
+        matrix = (by_mask + projection.change(by_mask)) * transfer
+        return Mixing(edges, matrix, matrix)
+    white_response = weight_overlap(one, other)
+    sampled = _sampled(by_mask, white_response)
+    pixelised = _pixelised(by_mask, PIXELISED_LENGTH * one.sphere.nside, white_response)
+    sampled += projection.change(sampled)
+    pixelised += projection.change(pixelised)
+    return Mixing(edges, sampled * transfer, pixelised * transfer[: pixelised.shape[1]])
+
+
+def mixing_on_grid(field: Field, edges: NDArray, projection: Projection) -> Mixing:
+    """The mixing that a field with no pixels has in its mocks, which are maps on its grid."""
+    length = PIXELISED_LENGTH * field.sphere.nside
+    mask = field.analysis(field.weight, length + field.sphere.lmax)
+    by_mask = MaskCoupling(edges, length).matrix(cross_spectrum(mask, mask))
+    by_mask[:, -1] += np.maximum(weight_overlap(field, field) - by_mask.sum(axis=1), 0)  # as in `_pixelised`
+    matrix = by_mask + projection.change(by_mask)
+    return Mixing(edges, matrix, matrix)
 
 
 def _sampled(by_mask: NDArray, white_response: float) -> NDArray[np.float64]:
@@ -86,87 +145,13 @@ def _sampled(by_mask: NDArray, white_response: float) -> NDArray[np.float64]:
     return coupling
 
 
-def _pixelised(by_mask: NDArray, white_response: float) -> NDArray[np.float64]:
-    """The mode coupling for the spectrum of a map, which ends at 3·nside.
+def _pixelised(by_mask: NDArray, length: int, white_response: float) -> NDArray[np.float64]:
+    """The mode coupling for the spectrum of a map, which has this length.
 
     That spectrum runs on level as far as the map has modes of its own. The last multipole stands for those:
     it takes what is missing from the response to a white spectrum.
     """
-    length = by_mask.shape[1] // THEORY_LENGTH * PIXELISED_LENGTH
     coupling = by_mask[:, :length].copy()
     at_most = np.abs(by_mask[:, length:].sum(axis=1))
     coupling[:, -1] += np.clip(white_response - coupling.sum(axis=1), -at_most, at_most)
     return coupling
-
-
-def mask_mixing(mask_cl: NDArray, edges: NDArray) -> NDArray[np.float64]:
-    r"""The mode coupling of two masks, from their cross-spectrum: (bands, len(mask_cl)).
-
-    A weighted map's correlation function is the field's times the mask's. The coupling is symmetric in its
-    two multipoles, so a band's whole row follows from coupling the band's own top hat h_b:
-
-    .. math:: K_{b\ell} = (2\ell + 1)\, C_\ell[\,\xi_{h_b}\, \xi_\mathrm{mask}],
-        \qquad h_b = 1 / (\text{the modes in } b)
-    """
-    length = len(mask_cl)
-    angles = length + int(edges[-1])  # enough for the product of the two functions
-    mask_correlation = correlation_function(mask_cl, angles)
-    rows = []
-    for low, high in pairwise(edges):
-        top_hat = np.zeros(high)
-        top_hat[low:] = 1 / (high**2 - low**2)
-        coupled = transformcl.cl(correlation_function(top_hat, angles) * mask_correlation)
-        rows.append(coupled[:length] * multiplicity(length - 1))
-    return np.array(rows)
-
-
-def projection_mixing(one: Field, other: Field, edges: NDArray) -> NDArray[np.float64]:
-    r"""What the projection of the templates adds to the mixing matrix: (bands, 3·nside).
-
-    Let P average over a band's modes, and let ⟨f, g⟩_ℓ sum the products of two maps' harmonics at ℓ. With
-    M = W - Σ b bᵀ for one field and M' = W' - Σ b' b'ᵀ for the other, M P M' has three terms beside W P W':
-
-    .. math:: \Delta K_{b\ell} = \sum_{kl} (b_k P b'_l)\, \langle b_k, b'_l \rangle_\ell
-        - \sum_k \langle b_k, W' P b_k \rangle_\ell - \sum_l \langle b'_l, W P b'_l \rangle_\ell
-    """
-    sphere = one.sphere
-    wide = Sphere(sphere.nside, PIXELISED_LENGTH * sphere.nside - 1)
-    first = _template_harmonics(one, wide)
-    second = first if other is one else _template_harmonics(other, wide)
-    rows = []
-    for low, high in pairwise(edges):
-        in_band = (low <= sphere.ell) & (sphere.ell < high)
-        average = np.where(in_band, 1 / (high**2 - low**2), 0).astype(np.float32)  # P
-
-        overlaps = first.narrow * average @ second.narrow.T
-        both_projected = np.einsum("km,km->m", first.wide, overlaps @ second.wide)
-        first_projected = _one_side_projected(first, average, other, wide)
-        second_projected = (
-            first_projected if other is one else _one_side_projected(second, average, one, wide)
-        )
-        rows.append(np.bincount(wide.ell, both_projected - first_projected - second_projected))
-    return np.array(rows)
-
-
-@dataclass(frozen=True)
-class _TemplateHarmonics:
-    narrow: NDArray  # Ω Yᵀ b_k up to the bands' limit, (k, modes)
-    wide: NDArray  # Yᵀ b_k up to the windows' limit, (k, more modes)
-
-
-def _template_harmonics(field: Field, wide: Sphere) -> _TemplateHarmonics:
-    return _TemplateHarmonics(
-        np.array([field.analysis(template) for template in field.templates]),
-        np.array([field.analysis(template, wide) for template in field.templates]) / wide.area,
-    )
-
-
-def _one_side_projected(
-    templates: _TemplateHarmonics, average: NDArray, other: Field, wide: Sphere
-) -> NDArray:
-    """Σ_k b_k · (W' P b_k) for each mode of `wide`."""
-    total = np.zeros(wide.size, np.float32)
-    for narrow, whole in zip(templates.narrow, templates.wide, strict=True):
-        filtered = other.sphere.synthesis(average * narrow)[other.pixels]
-        total += whole * other.analysis(other.weight * filtered, wide)
-    return total

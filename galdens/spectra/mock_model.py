@@ -5,6 +5,7 @@ modes of the pixels. Those modes are taken to be white.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -13,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from galdens.spectra.fields import THEORY_LENGTH, Field, GalaxyField, cached_pixel_window
-from galdens.spectra.mixing import weight_overlap
+from galdens.spectra.fields import CountField, Field, sky_fraction, weight_overlap
 from galdens.spectra.noise import error_share, noise_estimate
 from galdens.spectra.pseudo import Estimator, white_noise_bias
-from galdens.spectra.tools import band_powers, cross_spectrum, multiplicity
+from galdens.spectra.tools import Pair, band_powers, cross_spectrum, multiplicity
 from galdens.sphere.transforms import Sphere
 
-# Curves are smooth in log(ℓ + _TURNOVER), since galaxy spectra flatten at the lowest ℓ.
-_TURNOVER = 3
+# Curves are smooth in log(ℓ + _OFFSET). A larger one would flatten a power law at the lowest ℓ, and make the
+# first band's error too small.
+_OFFSET = 0.5
 # The pixels' remaining modes lie between 2 and 3.5 times nside, and stand at this multiple of lmax.
 _REMAINING_ELL = 1.4
 
@@ -29,6 +30,7 @@ _REMAINING_ELL = 1.4
 _LOG_POWER = (np.log(1e-4), 3.0)  # the mean of log C over the bands
 _SLOPE = (-1.0, 1.0)  # of log C, from the first band to the last
 _CURVATURE = 0.3  # the change of that slope over one e-fold of ℓ
+_TURNOVER = (0.9, 12)  # the same below this ℓ, where a spectrum may or may not turn over
 _LAST_BEND = 2.0  # the change of the slope towards the remaining modes, where the pixels smooth the most
 _CORRELATION = 0.7  # the width of the mean correlation coefficient of two fields, about 0
 _CORRELATION_DRIFT = 0.15  # its change over one e-fold of ℓ
@@ -45,6 +47,12 @@ _LEAST_PIXELS = 100
 _MOST_STEPS = 50
 _TOLERANCE = 0.01
 _TINY = 1e-30  # stands in for a power of 0
+# A stated spectrum is bent, in this many rounds and by at most this factor in each, until its mocks have the
+# pseudo-spectrum that it gives to the data. That adds what a mask's holes couple in from finer scales.
+_BENDS = 2
+_LARGEST_BEND = 3
+
+Theory = Mapping[Pair, NDArray[np.float64]]  # stated spectra, each as long as the windows
 
 
 @dataclass(frozen=True)
@@ -74,21 +82,65 @@ def extended_multiplicity(sphere: Sphere) -> NDArray[np.int64]:
     return np.append(multiplicity(sphere.lmax), sphere.npix - sphere.size)
 
 
-def fit_mock_model(estimator: Estimator) -> MockModel:
-    """Fit the model to the pseudo-spectra and the pixel moments of the estimator's fields."""
+def fit_mock_model(estimator: Estimator, theory: Theory | None = None) -> MockModel:
+    """Fit the model to the estimator's fields. Their pseudo-spectra give the spectra that are not stated."""
     fields = estimator.fields
     bands = _ModelBands(estimator.sphere, estimator.model_edges)
-    measured, noise, harmonics = _measured_bands(estimator, bands)
+    mixings = [
+        bands.extended_mixing(estimator.mixing_in_mocks(i).merged(bands.edges).pixelised, field)
+        for i, field in enumerate(estimator.galaxies)
+    ]
+    measured, noise = _measured_bands(estimator, bands, _remaining_power(estimator))
+    power, correlation = _fit_spectra(estimator, bands, measured, noise, mixings, bands.modes)
 
+    moments = [_fit_moments(field) for field in estimator.galaxies]
+    nonlinearity = []
+    for k in range(len(moments), len(fields)):
+        slopes = [correlation[:, i, k] * np.sqrt(power[k] / power[i]) for i in range(len(moments))]
+        nonlinearity.append(_fit_nonlinearity(estimator, k, slopes, moments, bands))
+    _impose(theory or {}, estimator, bands, mixings, power, correlation)
+    return MockModel(
+        power, correlation, np.array([each.skewness for each in moments]), np.array(nonlinearity)
+    )
+
+
+def smooth_pseudo_spectra(estimator: Estimator, theory: Theory | None = None) -> NDArray[np.float64]:
+    """The expected pseudo-spectra (n, n, lmax + 1), with their noise, from a fit that needs no mocks."""
+    fields = estimator.fields
+    bands = _ModelBands(estimator.sphere, estimator.model_edges)
+    overlaps = np.array([[weight_overlap(one, other) for other in fields] for one in fields])
+    averaging = bands.averaging()
+    mixings = [overlaps[i, i] * averaging for i in range(len(estimator.galaxies))]
+    measured, noise = _measured_bands(estimator, bands, None)
+    power, correlation = _fit_spectra(
+        estimator, bands, measured, noise, mixings, np.append(bands.modes[:-1], 0)
+    )
+    _impose(theory or {}, estimator, bands, mixings, power, correlation)
+
+    signal = np.sqrt(power[:, None] * power[None]) * np.moveaxis(correlation, 0, -1)
+    white = estimator.white_noise([field.counts for field in estimator.galaxies])
+    return overlaps[..., None] * signal[..., :-1] + white[..., None]
+
+
+def _fit_spectra(
+    estimator: Estimator,
+    bands: "_ModelBands",
+    measured: NDArray,
+    noise: NDArray,
+    mixings: list[NDArray],
+    modes: NDArray,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The `power` and the `correlation` of a `MockModel`, from bands with these `modes` on a full sky."""
+    fields = estimator.fields
     power = np.empty((len(fields), estimator.sphere.lmax + 2))
-    signal_share = np.ones((len(fields), len(bands.modes)))  # of each band's pseudo-spectrum
+    signal_share = np.ones((len(fields), len(modes)))  # of each band's pseudo-spectrum
     for i, field in enumerate(fields):
-        if isinstance(field, GalaxyField):
-            mixing = bands.extended_mixing(estimator.mixing[i, i].merged(bands.edges).pixelised, field)
-            modes = bands.modes * sky_fraction(field, field)
-            log_power = _fit_spectrum(measured[i, i], noise[i, i], mixing, modes, bands)
+        if isinstance(field, CountField):
+            seen = modes * sky_fraction(field, field)
+            seen[0] = 0  # a sky's dipole may be absent or deprojected, and would then drag the curve down
+            log_power = _fit_spectrum(measured[i, i], noise[i, i], mixings[i], seen, bands, field)
             power[i] = np.exp(bands.interpolation @ log_power)
-            signal = np.maximum(mixing @ power[i], _TINY)
+            signal = np.maximum(mixings[i] @ power[i], _TINY)
             signal_share[i] = signal / (signal + noise[i, i])
         else:
             power[i] = np.exp(bands.interpolation @ np.log(measured[i, i] / weight_overlap(field, field)))
@@ -105,25 +157,44 @@ def fit_mock_model(estimator: Estimator) -> MockModel:
             total=measured[i, j] / scale,
             from_noise=noise[i, j] / scale,
             dilution=np.sqrt(signal_share[i] * signal_share[j]),
-            modes=bands.modes * sky_fraction(one, other),
+            modes=modes * sky_fraction(one, other),
             at=bands.at,
         )
         correlation[:, i, j] = correlation[:, j, i] = bands.interpolation @ coefficients
-
-    moments = [_fit_moments(field) for field in estimator.galaxies]
-    nonlinearity = []
-    for k in range(len(moments), len(fields)):
-        slopes = [correlation[:, i, k] * np.sqrt(power[k] / power[i]) for i in range(len(moments))]
-        nonlinearity.append(_fit_nonlinearity(estimator, k, harmonics, slopes, moments, bands))
-    return MockModel(
-        power, correlation, np.array([each.skewness for each in moments]), np.array(nonlinearity)
-    )
+    return power, correlation
 
 
-def sky_fraction(one: Field, other: Field) -> float:
-    """The effective share of the sky that two fields both see, ⟨W W'⟩² / ⟨(W W')²⟩."""
-    product = (one.weight * other.on_pixels_of(one, other.weight)).astype(float)
-    return float(product.sum() ** 2 / max(product @ product, _TINY) / one.sphere.npix)
+def _impose(
+    theory: Theory,
+    estimator: Estimator,
+    bands: "_ModelBands",
+    mixings: list[NDArray],
+    power: NDArray,
+    correlation: NDArray,
+) -> None:
+    """Put the stated spectra in the place of the fitted `power` and `correlation`."""
+    length = estimator.sphere.lmax + 1
+    unbent = power[:, :-1].copy()
+    in_maps = {}  # each stated spectrum, smoothed as the fields are
+    for (i, j), cl in theory.items():
+        one, other = estimator.fields[i], estimator.fields[j]
+        smoothed = cl * one.pixel_window * other.pixel_window
+        in_maps[i, j] = (smoothed * one.transfer * other.transfer)[:length]
+        if i != j:
+            continue
+        unbent[i] = np.maximum(in_maps[i, i], _TINY)
+        remaining = power[i, -1] * unbent[i, bands.edges[-2] :].sum() / power[i, bands.edges[-2] : -1].sum()
+        power[i] = np.append(unbent[i], remaining)
+        wanted = estimator.mixing[i, i].merged(bands.edges).sampled @ smoothed
+        for _ in range(_BENDS):
+            bend = (wanted + _TINY) / (mixings[i][:-1] @ power[i] + _TINY)
+            bend = bend.clip(1 / _LARGEST_BEND, _LARGEST_BEND)
+            power[i] *= bands.interpolation @ np.r_[bend[1], bend[1:], bend[-1]]
+
+    for (i, j), cl in in_maps.items():
+        if i != j:
+            coefficients = (cl / np.sqrt(unbent[i] * unbent[j])).clip(-1, 1)
+            correlation[:, i, j] = correlation[:, j, i] = np.append(coefficients, coefficients[-1])
 
 
 class _ModelBands:
@@ -132,7 +203,7 @@ class _ModelBands:
     Attributes
     ----------
     modes, at : (bands,) arrays
-        The number of modes in each band, and its place on the axis log(ℓ + 3).
+        The number of modes in each band, and its place on the axis log(ℓ + ½).
     interpolation : (lmax + 2, bands) array
         Gives an extended curve from its values in the bands.
     """
@@ -141,13 +212,19 @@ class _ModelBands:
         self.sphere = sphere
         self.edges = edges
         self.modes = np.append(np.diff(edges**2), sphere.npix - sphere.size)
-        axis = np.log(np.append(np.arange(sphere.lmax + 1), _REMAINING_ELL * sphere.lmax) + _TURNOVER)
+        axis = np.log(np.append(np.arange(sphere.lmax + 1), _REMAINING_ELL * sphere.lmax) + _OFFSET)
         self.at = self.binned(axis)
         self.interpolation = np.transpose([np.interp(axis, self.at, hat) for hat in np.eye(len(self.at))])
 
     def binned(self, extended: NDArray) -> NDArray[np.float64]:
         """(..., lmax + 2) → (..., bands)."""
         return np.concatenate([band_powers(extended[..., :-1], self.edges), extended[..., -1:]], axis=-1)
+
+    def averaging(self) -> NDArray[np.float64]:
+        """The matrix (bands, lmax + 2) of `binned`."""
+        modes = extended_multiplicity(self.sphere)
+        band = np.searchsorted(self.edges, np.arange(modes.size), "right") - 1
+        return (band == np.arange(self.modes.size)[:, None]) * modes / self.modes[:, None]
 
     def extended_mixing(self, mixing: NDArray, field: Field) -> NDArray[np.float64]:
         """The mixing matrix (bands, lmax + 2) of an extended spectrum, from that of a map's spectrum."""
@@ -159,26 +236,39 @@ class _ModelBands:
         return np.vstack([rows, (whole - self.modes[:-1] @ rows) / self.modes[-1]]).clip(0)
 
 
-def _measured_bands(estimator: Estimator, bands: _ModelBands) -> tuple[NDArray, NDArray, list[NDArray]]:
-    """The data's pseudo-spectra with their noise, and that noise, each (n, n, bands); and the harmonics."""
+def _remaining_power(estimator: Estimator) -> NDArray[np.float64]:
+    """The mean pseudo-spectra (n, n) of the pixels' modes above lmax, by Parseval's theorem."""
     sphere = estimator.sphere
-    maps = [field.on_sky(field.weighted(field.data)) for field in estimator.fields]
-    harmonics = [sphere.analysis(each) for each in maps]
-    spectra = estimator.pseudo_spectra(harmonics)
-    whole = sphere.area * np.array([[np.sum(one * other, dtype=float) for other in maps] for one in maps])
-    remaining = (whole - spectra @ multiplicity(sphere.lmax)) / bands.modes[-1]
-    measured = bands.binned(np.dstack([spectra, remaining]))
+    fields = estimator.fields
+    maps = [field.weighted(field.data) for field in fields]
+    harmonics = [field.analysis(each) for field, each in zip(fields, maps, strict=True)]
+    whole = [
+        [
+            np.sum(mine * other.on_pixels_of(one, theirs), dtype=float)
+            for other, theirs in zip(fields, maps, strict=True)
+        ]
+        for one, mine in zip(fields, maps, strict=True)
+    ]
+    below = estimator.pseudo_spectra(harmonics) @ multiplicity(sphere.lmax)
+    return (sphere.area * np.array(whole) - below) / (sphere.npix - sphere.size)
 
-    counts = [field.counts for field in estimator.galaxies]
-    noise = bands.binned(np.dstack([estimator.noise_bias(counts), estimator.white_noise(counts)]))
-    own = np.arange(len(maps))
+
+def _measured_bands(
+    estimator: Estimator, bands: _ModelBands, remaining: NDArray | None
+) -> tuple[NDArray, NDArray]:
+    """The data's pseudo-spectra with their noise, and that noise, each (n, n, bands)."""
+    spectra = estimator.pseudo_spectra(estimator.harmonics)
+    measured = bands.binned(np.dstack([spectra, spectra[..., -1] if remaining is None else remaining]))
+    white = estimator.white_noise([field.counts for field in estimator.galaxies])
+    noise = bands.binned(np.dstack([estimator.noise_bias(), white]))
+    own = np.arange(len(spectra))
     measured[own, own] = np.maximum(measured[own, own], _TINY)
     noise[own, own] = np.maximum(noise[own, own], 0)
-    return measured, noise, harmonics
+    return measured, noise
 
 
 def _fit_spectrum(
-    measured: NDArray, noise: NDArray, mixing: NDArray, modes: NDArray, bands: _ModelBands
+    measured: NDArray, noise: NDArray, mixing: NDArray, modes: NDArray, bands: _ModelBands, field: Field
 ) -> NDArray[np.float64]:
     r"""The most probable log C in each band, by Fisher scoring.
 
@@ -186,7 +276,7 @@ def _fit_spectrum(
 
     .. math:: -2 \log L = \nu\, (\hat T / T + \log T).
     """
-    centre, precision = _spectrum_prior(bands)
+    centre, precision = _spectrum_prior(bands, field.pixel_window)
     response = mixing.sum(axis=1)
     modes = modes * np.minimum(response / response.max(), 1)  # less those that the templates take
     log_power = centre.copy()
@@ -203,20 +293,20 @@ def _fit_spectrum(
     return log_power
 
 
-def _spectrum_prior(bands: _ModelBands) -> tuple[NDArray, NDArray]:
+def _spectrum_prior(bands: _ModelBands, window: NDArray) -> tuple[NDArray, NDArray]:
     """The centre and the precision of log C in the bands, if its slope does a random walk."""
     at = bands.at
     identity = np.eye(len(at))
     gaps = np.diff(at)
     slopes = np.diff(identity, axis=0) / gaps[:, None]
-    bend_widths = _CURVATURE * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
+    curvature = np.where(at[1:-1] < np.log(_TURNOVER[1]), _TURNOVER[0], _CURVATURE)
+    bend_widths = curvature * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
     bend_widths[-1] = _LAST_BEND
     bends = np.diff(slopes, axis=0) / bend_widths[:, None]
     level = identity.mean(axis=0)
     mean_slope = (identity[-1] - identity[0]) / (at[-1] - at[0])
     whitening = np.vstack([level / _LOG_POWER[1], mean_slope / _SLOPE[1], bends])
 
-    window = cached_pixel_window(bands.sphere.nside, THEORY_LENGTH * bands.sphere.nside)
     smoothing = bands.binned(2 * np.log(window[: bands.sphere.lmax + 2]))
     return _LOG_POWER[0] + _SLOPE[0] * (at - at.mean()) + smoothing, whitening.T @ whitening
 
@@ -243,21 +333,13 @@ class _Moments(NamedTuple):
     skewness: float  # q
 
 
-def _fit_moments(field: GalaxyField) -> _Moments:
-    r"""The variance σ² of δ in a pixel, and the most probable skewness parameter q given its third moment.
-
-    The moments of 1 + δ are the counts' factorial moments, y (y - 1) ... / μᵏ, over those of the
-    completeness's error.
-    """
-    ratio = field.counts.ratio.astype(float)
-    error_moment = 1 + field.survey.completeness_error[field.pixels] ** 2
-    second = ratio * (ratio - 1 / field.expected) / error_moment
-    third = second * (ratio - 2 / field.expected) / error_moment**2
-    cubes = third - 3 * second + 3 * ratio - 1
+def _fit_moments(field: CountField) -> _Moments:
+    """The variance σ² of δ in a pixel, and the most probable skewness parameter q given its third moment."""
+    squares, cubes = field.moments()
     weight = field.weight.astype(float) ** 3
     weight /= weight.sum()
 
-    variance = max(weight @ (second - 2 * ratio + 1), 0)
+    variance = max(weight @ squares, 0)
     moment = weight @ cubes
     moment_variance = weight**2 @ (cubes - moment) ** 2 + _TINY
     modelled = variance**1.5 * _typical_skewness(_SKEWNESS_GRID * math.sqrt(variance), 1 / (weight @ weight))
@@ -288,7 +370,6 @@ def _typical_skewness(scatter: NDArray, pixels: float) -> NDArray[np.float64]:
 def _fit_nonlinearity(
     estimator: Estimator,
     place: int,
-    harmonics: list[NDArray],
     slopes: list[NDArray],
     moments: list[_Moments],
     bands: _ModelBands,
@@ -305,20 +386,19 @@ def _fit_nonlinearity(
         return band_powers(cross_spectrum(one, other), bands.edges)
 
     outside = estimator.fields[place]
+    harmonics = estimator.harmonics
     information = _NONLINEARITY[1] ** -2
     pull = information * _NONLINEARITY[0]
     for i, field in enumerate(estimator.galaxies):
         linear = 2 * moments[i].skewness * moments[i].variance
-        share = error_share(field.survey.completeness_error[field.pixels] ** 2)
+        share = error_share(field.error**2)
         noise = noise_estimate(field.counts.ratio, field.counts.shot_noise, share)
         probe = field.analysis(
             field.weighted((field.data**2 - noise - linear * field.data).astype(np.float32))
         )
 
         # The noise of d and that of h have the covariance (2 δ - 2 q σ²) N in a pixel.
-        shared_noise = white_noise_bias(
-            field, field, (2 * (field.data - 1 / field.expected) - linear) * noise
-        )
+        shared_noise = white_noise_bias(field, field, (2 * (field.data - field.shot_noise) - linear) * noise)
         expected = (binned(harmonics[i], probe) - shared_noise) * bands.binned(slopes[i])[:-1]
         expected *= weight_overlap(field, outside) / weight_overlap(field, field)
 

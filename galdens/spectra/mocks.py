@@ -27,20 +27,22 @@ import numpy as np
 import transformcl
 from numpy.typing import NDArray
 
-from galdens.spectra.fields import Counts, error_covariance
+from galdens.spectra.fields import Counts
 from galdens.spectra.mock_model import MockModel, extended_multiplicity
 from galdens.spectra.pseudo import Estimator
 from galdens.spectra.tools import correlation_function, variance
+from galdens.sphere.patches import Patch
 from galdens.sphere.transforms import Sphere
 
 _CORRECTIONS = 4  # of the Gaussian spectrum, for what the band limit cuts off; each gains a factor of about 3
 _LEAST_RATIO = 0.1  # of 1 + q² ξ, whose logarithm is taken
 _RIDGE = 0.01  # galaxy fields that differ by less than this share of their power count as one for a map
+_MOST_FILTERS = 2  # an outside map follows this many sums of the galaxy fields, at one transform each
 _LEAST_MEAN = 0.1  # of a mock's counts over the data's: a handful of galaxies could leave none
 
 
 @dataclass(frozen=True)
-class Realisation:
+class MockSky:
     """One mock: the harmonics of M d for every field, and the counts of the galaxy fields."""
 
     harmonics: list[NDArray]
@@ -56,6 +58,9 @@ class Mocks:
         self.maps = estimator.fields[len(self.galaxies) :]
         self.skewness = model.skewness
         count = len(self.galaxies)
+        # The sky is drawn only where some field has weight.
+        self._sky = Patch.union([field.patch for field in estimator.fields])
+        self._places = [self._sky.places_of(field.pixels) for field in estimator.fields]
 
         rms = np.sqrt(model.power.T)
         correlation = _unit_diagonal(_square(matrix_root(model.correlation)))
@@ -67,35 +72,36 @@ class Mocks:
             [variance(harmonic[:, i, i]) + white[i, i] for i in range(count)], np.float32
         )
 
-        self._log_errors = [
-            np.sqrt(np.log1p(field.survey.completeness_error[field.pixels] ** 2)).astype(np.float32)
-            for field in self.galaxies
-        ]
+        observed = Patch.union([field.patch for field in self.galaxies])
+        self._noise_size = observed.pixels.size
+        self._noise_places = [observed.places_of(field.pixels) for field in self.galaxies]
+        self._log_errors = [np.sqrt(np.log1p(field.error**2)).astype(np.float32) for field in self.galaxies]
         self._error_root = self._shared_errors()
+        self._noise_root = matrix_root(estimator.noise_correlation).astype(np.float32)
 
         self.nonlinearity = model.nonlinearity.tolist()
-        self._slopes = []
+        self._filters = []
         self._unrelated = []
         linear = harmonic + white * self.sphere.area
-        for k, (field, t) in enumerate(zip(self.maps, self.nonlinearity, strict=True), count):
+        for k, t in enumerate(self.nonlinearity, count):
             cross = (rms[:, :count] * correlation[:, :count, k] * rms[:, k, None])[:-1]
             slopes, explained = _regression(cross, model.power[k, :-1], spectra[:-1], linear, t)
             left = np.sqrt(1 - explained).astype(np.float32)
-            self._slopes.append(slopes.astype(np.float32))
-            self._unrelated.append(left.take(self.sphere.ell) * field.analysis(field.weighted(field.data)))
+            self._filters.append(_few_filters(slopes, rms[:-1, :count], rms[:-1, k]))
+            self._unrelated.append(left.take(self.sphere.ell) * estimator.harmonics[k])
 
     def _shared_errors(self) -> NDArray | None:
         """A root (g, g) of the mean correlation of the errors of completeness, or None if there are none."""
         totals = np.zeros((len(self.galaxies),) * 2)
         for i, j in combinations_with_replacement(range(len(self.galaxies)), 2):
             one, other = self.galaxies[i], self.galaxies[j]
-            shared = error_covariance(one, other)
+            shared = one.error_covariance(other)
             if shared is not None:
-                errors = one.survey.completeness_error * other.survey.completeness_error
-                totals[i, j] = totals[j, i] = np.mean(shared[shared > 0] / errors[one.pixels][shared > 0])
+                errors = one.error * other.on_pixels_of(one, other.error)
+                totals[i, j] = totals[j, i] = np.mean(shared[shared > 0] / errors[shared > 0])
         return matrix_root(totals).astype(np.float32) if totals.any() else None
 
-    def draw(self, rng: np.random.Generator) -> Realisation:
+    def draw(self, rng: np.random.Generator) -> MockSky:
         """One mock of every field."""
         gaussian = self._gaussian_fields(rng)
         overdensity = self._overdensity(gaussian)
@@ -105,16 +111,16 @@ class Mocks:
             for field, each in zip(self.galaxies, counts, strict=True)
         ]
         harmonics += [self._map_harmonics(k, gaussian, overdensity) for k in range(len(self.maps))]
-        return Realisation(harmonics, counts)
+        return MockSky(harmonics, counts)
 
     def _gaussian_fields(self, rng: np.random.Generator) -> NDArray[np.float32]:
-        """g of each galaxy field on the whole sky, (fields, npix)."""
+        """g of each galaxy field wherever it is needed, (fields, pixels)."""
         sphere = self.sphere
         count = len(self.galaxies)
         modes = _normals(rng, count, sphere.size)
-        fields = np.dot(self._white_root, _normals(rng, count, sphere.npix))
+        fields = np.dot(self._white_root, _normals(rng, count, self._sky.pixels.size))
         for i, field in enumerate(fields):
-            field += sphere.synthesis(_mixed(self._harmonic_root[:, i], modes, sphere))
+            field += self._sky.synthesis(_mixed(self._harmonic_root[:, i], modes, sphere))
         return fields
 
     def _overdensity(self, gaussian: NDArray) -> NDArray[np.float32]:
@@ -129,19 +135,24 @@ class Mocks:
 
     def _counts(self, overdensity: NDArray, rng: np.random.Generator) -> list[Counts]:
         """Observe each δ as its survey does."""
-        rates = [1 + overdensity[i].take(field.pixels) for i, field in enumerate(self.galaxies)]
+        rates = [1 + each.take(places) for each, places in zip(overdensity, self._places, strict=False)]
         if self._error_root is not None:
-            normals = np.dot(self._error_root, _normals(rng, *overdensity.shape))
-            for i, (field, log_error) in enumerate(zip(self.galaxies, self._log_errors, strict=True)):
-                rates[i] *= np.exp(log_error * (normals[i].take(field.pixels) - log_error / 2))
+            normals = self._noise(self._error_root, rng)
+            for rate, log_error, normal in zip(rates, self._log_errors, normals, strict=True):
+                rate *= np.exp(log_error * (normal - log_error / 2))
 
         counts = []
-        for field, rate in zip(self.galaxies, rates, strict=True):
+        for field, rate, normal in zip(self.galaxies, rates, self._noise(self._noise_root, rng), strict=True):
             shot_noise = np.maximum(rate, 0) * field.shot_noise
-            ratio = rate + np.sqrt(shot_noise) * _normals(rng, 1, len(rate))[0]
-            mean = max(field.mean(ratio), _LEAST_MEAN)  # the mean count is measured, as the data's is
+            ratio = rate + np.sqrt(shot_noise) * normal
+            mean = max(float(field.mean_weight @ ratio), _LEAST_MEAN)  # it is measured, as the data's is
             counts.append(Counts(ratio / mean, shot_noise / mean**2))
         return counts
+
+    def _noise(self, root: NDArray, rng: np.random.Generator) -> list[NDArray[np.float32]]:
+        """Unit normals on each galaxy field's pixels, whose correlation between the fields has this root."""
+        normals = np.dot(root, _normals(rng, len(root), self._noise_size))
+        return [each.take(places) for each, places in zip(normals, self._noise_places, strict=True)]
 
     def _map_harmonics(self, k: int, gaussian: NDArray, overdensity: NDArray) -> NDArray:
         """The harmonics of M d for outside map k.
@@ -150,9 +161,22 @@ class Mocks:
         two transforms of three.
         """
         field = self.maps[k]
-        followed = gaussian + self.nonlinearity[k] * (overdensity - gaussian)
-        modes = np.array([field.analysis(field.weighted(each.take(field.pixels))) for each in followed])
-        return self._unrelated[k] + _mixed(self._slopes[k], modes, self.sphere)
+        places = self._places[len(self.galaxies) + k]
+        sums, filters = self._filters[k]
+        t = self.nonlinearity[k]
+        followed = (1 - t) * np.dot(sums, gaussian) + t * np.dot(sums, overdensity)
+        modes = np.array([field.analysis(field.weighted(each.take(places))) for each in followed])
+        return self._unrelated[k] + _mixed(filters, modes, self.sphere)
+
+
+def _few_filters(slopes: NDArray, rms: NDArray, rms_of_map: NDArray) -> tuple[NDArray, NDArray]:
+    """Sums (r, g) of the galaxy fields and filters (lmax + 1, r), whose product is nearly the `slopes`."""
+    shares = rms / rms.sum(axis=1, keepdims=True)
+    typical = shares.mean(axis=0)  # the fields' sizes differ by about these factors at every ℓ
+    scale = (rms.sum(axis=1) / rms_of_map)[:, None]
+    _, _, directions = np.linalg.svd(slopes * typical * scale, full_matrices=False)
+    directions = directions[:_MOST_FILTERS]
+    return (directions / typical).astype(np.float32), (slopes * typical @ directions.T).astype(np.float32)
 
 
 def _normals(rng: np.random.Generator, rows: int, columns: int) -> NDArray[np.float32]:

@@ -12,17 +12,18 @@ Since ⟨y (y - 1)⟩ = μ² (1 + e²) (1 + δ)², an unbiased estimate of it is
 For two surveys whose errors have the covariance e², the noise that they share is estimated by s r r'.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.survey import Survey
+from galdens.sphere.pixels import neighbours_median
+from galdens.survey import RANDOMS_LABEL, Survey, error_from_randoms
 
-# A measured completeness counts as whole from this share of its median, or from this many of its typical
-# errors below the median if that is lower. Lost fibres take up to about 40% of a cluster's galaxies.
-_SATURATION = 0.6
-_SATURATION_ERRORS = 3.0
+# A measured completeness may differ from the level around it by this factor, since lost fibres take up to
+# about 40% of a cluster's galaxies, and by this many of its errors, before a pixel's weight follows it.
+_FIBRE_FACTOR = 1 / 0.6
+_NOISE_ERRORS = 3.0
 
 
 def error_share(variance: NDArray) -> NDArray:
@@ -35,16 +36,47 @@ def noise_estimate(ratio: NDArray, shot_noise: NDArray, share: NDArray) -> NDArr
     return shot_noise + share * (ratio**2 - shot_noise)
 
 
+def with_unbiased_ratio(survey: Survey) -> Survey:
+    """The survey, with a completeness by which the counts can be divided.
+
+    If a pixel expects λ randoms and has R, the mean of λ / R is about 1 + 1/λ, which would print the density
+    of the randoms on the map. The mean of λ / (R + 1) is 1. So R + 1 takes the place of R, in the
+    completeness and in the randoms' e² = 1 / R.
+    """
+    variance = error_from_randoms(survey) ** 2
+    if not variance.any():
+        return survey
+    completeness = survey.completeness * (1 + variance)
+    shared_errors = dict(survey.shared_errors)
+    for label, error in shared_errors.items():
+        if label.startswith(RANDOMS_LABEL):
+            shared_errors[label] = error / np.sqrt(1 + variance)
+    of_weights = (1 + survey.completeness_error**2) / (1 + variance)  # 1 + their e²
+    whole_variance = of_weights * (1 + variance / (1 + variance)) - 1
+    return replace(
+        survey,
+        completeness=completeness / completeness.max(),
+        completeness_error=np.sqrt(np.maximum(whole_variance, 0)),
+        shared_errors=shared_errors,
+    )
+
+
 def steady_completeness(survey: Survey) -> NDArray[np.float64]:
     """The completeness (npix,) to weight the pixels by: one that does not depend on the data.
 
     A completeness from weights or randoms is correlated with y/μ, through its own noise and through the
-    fibres lost in dense regions. As a pixel weight it would undo the correction that it stands for. So it
-    saturates, and only the pixels that are clearly incomplete count for less.
+    fibres lost in dense regions. As a pixel weight it would undo the correction that it stands for. So the
+    weight is level, and leaves that level only as far as the neighbouring pixels, or the pixel itself, are
+    further from it than those causes explain.
     """
     if not survey.completeness_error.any():
         return survey.completeness
-    typical_error = np.median(survey.completeness_error[survey.observed])
-    share = min(_SATURATION, math.exp(-_SATURATION_ERRORS * typical_error))
-    median = np.median(survey.completeness[survey.observed])
-    return np.minimum(survey.completeness / share, median)
+    seen = survey.observed
+    own = survey.completeness[seen]
+    around = neighbours_median(survey.completeness, seen)
+    level = np.clip(np.median(own), around / _FIBRE_FACTOR, around * _FIBRE_FACTOR)
+
+    explained = _FIBRE_FACTOR * np.exp(_NOISE_ERRORS * neighbours_median(survey.completeness_error, seen))
+    steady = np.zeros(seen.size)
+    steady[seen] = np.clip(level, own / explained, own * explained)
+    return steady

@@ -14,6 +14,7 @@ from galdens.frames import rotate_vectors
 from galdens.skymap import SkyMap
 from galdens.spectra.fields import PIXELISED_LENGTH, THEORY_LENGTH, Field, cached_pixel_window
 from galdens.sphere.pixels import CHUNK, blocks, grid, parents, points_in, sum_down
+from galdens.sphere.transforms import Sphere
 
 # Where two grids cross, the map is looked up at this many points along each side of its own pixels, having
 # first been averaged down to no less than this many of its pixels along each side of the survey's.
@@ -83,19 +84,22 @@ class MapField(Field):
     pixel window if the map has a pixel window, and otherwise with none.
     """
 
-    def __init__(self, sky: SkyMap, nside: int, frame: str) -> None:
+    def __init__(self, sky: SkyMap, nside: int, frame: str, lmax: int | None = None) -> None:
         regridded = regrid(sky, nside, frame)
         pixels = np.flatnonzero(regridded.mask)
-        super().__init__(nside, pixels, regridded.mask[pixels], np.ones((1, pixels.size), np.float32))
+        super().__init__(
+            Sphere(nside, lmax), pixels, regridded.mask[pixels], np.ones((1, pixels.size), np.float32)
+        )
 
         # The data get a mean of 0 and a size of 1, so that single precision holds a map in any unit.
         values = regridded.values[pixels]
         values -= np.average(values, weights=self.weight)
-        unit = np.abs(values).max() or 1.0
-        self.data = (values / unit).astype(np.float32)
+        self.unit = np.abs(values).max() or 1.0
+        self.data = (values / self.unit).astype(np.float32)
 
+        self.resolved = sky.lmax
         length = THEORY_LENGTH * nside
-        self.transfer = sky.beam_window(length - 1) * regridded.transfer / unit
+        self.transfer = sky.beam_window(length - 1) * regridded.transfer / self.unit
         if sky.pixel_window:
             self.transfer *= cached_pixel_window(sky.nside, length) / self.pixel_window
         else:

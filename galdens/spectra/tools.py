@@ -1,24 +1,27 @@
 """Tools for angular power spectra. A spectrum is an array indexed by ℓ, from 0."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import transformcl
 from numpy.typing import ArrayLike, NDArray
 
-from galdens.errors import InputError
-from galdens.sphere.transforms import Sphere, degrees, full_sky
+from galdens.errors import InputError, check_integer, check_number
+from galdens.sphere.harmonics import lmax_of, sum_over_m
+from galdens.sphere.transforms import Sphere, full_sky
 from galdens.survey import nside_of
 
 Edges = Sequence[int] | NDArray[np.integer]
+Pair = tuple[int, int]  # the places of the two tracers of a spectrum
 
-# Above this lmax, an array of every coefficient's ℓ would take more memory than a loop over m takes time.
-_LARGEST_INDEXED = 2048
+_SHOWN_EDGES = 12  # in a message
 
 
-def check_spectrum(name: str, cl: ArrayLike, lmax: int | None = None) -> NDArray[np.float64]:
-    """Return a user's spectrum, cut at `lmax`, if it is long enough, finite and not negative."""
+def check_spectrum(
+    name: str, cl: ArrayLike, lmax: int | None = None, *, signed: bool = False
+) -> NDArray[np.float64]:
+    """Return a user's spectrum, cut at `lmax`, if it is long enough, finite and of the right sign."""
     try:
         values = np.array(cl, dtype=float)
     except (TypeError, ValueError):
@@ -26,9 +29,30 @@ def check_spectrum(name: str, cl: ArrayLike, lmax: int | None = None) -> NDArray
     if values.ndim != 1 or values.size <= (lmax or 1):
         raise InputError(f"{name} has shape {values.shape}: give C_ℓ for each ℓ from 0 to {lmax or 'lmax'}.")
     values = values if lmax is None else values[: lmax + 1]
-    if not np.all(np.isfinite(values) & (values >= 0)):
+    if signed and not np.isfinite(values).all():
+        raise InputError(f"{name} has non-finite values: give a smooth spectrum.")
+    if not signed and not np.all(np.isfinite(values) & (values >= 0)):
         raise InputError(f"{name} has negative or non-finite values: give a smooth spectrum, C_ℓ ≥ 0.")
     return values
+
+
+def spectra_by_pair(name: str, given: Any, pairs: Sequence[Pair]) -> dict[Pair, NDArray[np.float64]]:
+    """A user's dict of spectra, whose keys are some of the `pairs`. A lone spectrum is the first pair's."""
+    spectra = {}
+    for key, cl in (given if isinstance(given, Mapping) else {pairs[0]: given}).items():
+        pair = next((each for each in pairs if key in (each, each[::-1])), None)
+        if pair is None or pair in spectra:
+            raise InputError(f"{name} has the key {key!r:.40}: give each of {pairs!r:.200} at most once.")
+        label = f"{name}[{key}]" if isinstance(given, Mapping) else name
+        spectra[pair] = check_spectrum(label, cl, signed=pair[0] != pair[1])
+    if not spectra:
+        raise InputError(f"{name} is empty: give the spectrum of one of {pairs!r:.200}.")
+    return spectra
+
+
+def padded(cl: NDArray, length: int) -> NDArray[np.float64]:
+    """A spectrum of this length, which is 0 beyond its own."""
+    return np.pad(cl[:length], (0, max(length - len(cl), 0)))
 
 
 def multiplicity(lmax: int) -> NDArray[np.int64]:
@@ -43,17 +67,7 @@ def variance(cl: NDArray) -> float:
 
 def cross_spectrum(one: NDArray, other: NDArray) -> NDArray[np.float64]:
     """The cross-spectrum (lmax + 1,) of two sets of packed harmonics."""
-    lmax = math.isqrt(len(one)) - 1
-    if lmax <= _LARGEST_INDEXED:
-        return np.bincount(degrees(lmax), one * other) / multiplicity(lmax)
-    start = lmax + 1
-    total = (one[:start] * other[:start]).astype(float)  # m = 0
-    for m in range(1, lmax + 1):
-        end = start + 2 * (lmax + 1 - m)
-        products = one[start:end] * other[start:end]
-        total[m:] += products[::2] + products[1::2]
-        start = end
-    return total / multiplicity(lmax)
+    return sum_over_m(one * other) / multiplicity(lmax_of(one))
 
 
 def map_spectrum(values: ArrayLike, lmax: int | None = None) -> NDArray[np.float64]:
@@ -65,6 +79,8 @@ def map_spectrum(values: ArrayLike, lmax: int | None = None) -> NDArray[np.float
 
 def band_edges(lmax: int, *, lmin: int = 1, ratio: float = 1.4, width: int = 4) -> NDArray[np.int64]:
     """Edges of bands from `lmin` to `lmax` that grow by `ratio` and are at least `width` wide."""
+    check_integer("width", width, 1)
+    check_number("ratio", ratio, 0)
     edges = [lmin]
     while (edge := max(edges[-1] + width, round(edges[-1] * ratio))) < lmax + 1 - (edge - edges[-1]) / 2:
         edges.append(edge)
@@ -73,10 +89,15 @@ def band_edges(lmax: int, *, lmin: int = 1, ratio: float = 1.4, width: int = 4) 
 
 def check_edges(edges: Edges, lmax: int, lmin: int = 0) -> NDArray[np.int64]:
     """Return the edges of bands, if they rise and stay within these multipoles."""
-    limits = np.asarray(edges)
-    whole = limits.ndim == 1 and limits.size > 1 and limits.dtype.kind in "iu"
-    if not (whole and all(limits[1:] > limits[:-1])) or limits[0] < lmin or limits[-1] > lmax + 1:
-        raise InputError(f"edges are {limits.tolist()}: give rising whole numbers from {lmin} to {lmax + 1}.")
+    try:
+        limits = np.asarray(edges)
+    except ValueError:
+        raise InputError("edges is ragged: give one list of rising whole numbers.") from None
+    numbers = limits.ndim == 1 and limits.size > 1 and limits.dtype.kind in "iuf"
+    rising = numbers and bool((limits[1:] > limits[:-1]).all() and (limits == np.rint(limits)).all())
+    if not rising or limits[0] < lmin or limits[-1] > lmax + 1:
+        shown = f"{limits.ravel()[:_SHOWN_EDGES].tolist()}{' and more' if limits.size > _SHOWN_EDGES else ''}"
+        raise InputError(f"edges are {shown:.300}: give rising whole numbers from {lmin} to {lmax + 1}.")
     return limits.astype(np.int64)
 
 

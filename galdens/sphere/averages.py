@@ -84,6 +84,9 @@ def mean_over_pixels(
         np.add.at(cell_weights, cells, weights)
 
     def sampled(cell_values: NDArray, pixels: NDArray, per_side: int) -> NDArray[np.float64]:
+        if aligned:
+            return cell_values[parents(pixels, nside, cell_nside)]
+
         def at(vectors: NDArray) -> NDArray:
             return cell_values[grid(cell_nside).vec2pix(rotate_vectors(vectors, frame, own_frame))]
 

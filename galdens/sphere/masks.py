@@ -16,6 +16,16 @@ from galdens.survey import nside_of
 _ON_THE_CUT = 1e-12  # radians: a point this near to the latitude cut is observed, whatever the rounding
 _CUT_PER_SIDE = 9  # points along a pixel's side, to tell whether the cut, a smooth curve, touches it
 _EXACT_POINTS = 2**24  # the overlap of masks is traced at their own fineness if this many points do it
+# A mask of ranges is also held as a map: this much finer than the survey, within these limits on its nside.
+_HELD_FINER = 8
+_LEAST_HELD = 256
+AMPLE_HELD = 1024
+
+
+def nside_to_hold(nside: int) -> int:
+    """The resolution at which a mask of ranges is held as a map, for a survey of this one."""
+    wanted = min(max(_HELD_FINER * nside, _LEAST_HELD), max(nside, AMPLE_HELD))
+    return 1 << (wanted - 1).bit_length()  # the next power of two
 
 
 @dataclass(frozen=True)
@@ -68,9 +78,9 @@ class Footprint:
         masks = tuple(replace(mask, frame=mask.frame or self.frame) for mask in self.masks)
         return Footprint(frame, masks, self.latitude_cut)
 
-    def held_at(self, nside: int) -> "Footprint":
-        """The same sky, with each binary mask of ranges held as a map of at least this resolution."""
-        held = 1 << (nside - 1).bit_length()  # the next power of two
+    def held_for(self, nside: int) -> "Footprint":
+        """The same sky, with each binary mask of ranges held finely enough for a survey of this nside."""
+        held = nside_to_hold(nside)
         masks = []
         for mask in self.masks:
             if mask.coverage is not None and not mask.fractional and mask.nside < held:
@@ -105,29 +115,39 @@ class Footprint:
         values = self._intersection(nside, whole_pixels)
         if not self.latitude_cut:
             return values
-        height = np.concatenate([self._height(grid(nside).pix2vec(part)) for part in blocks(values.size)])
+        return self.with_cut(values, np.arange(values.size), nside, whole_pixels=whole_pixels)
+
+    def with_cut(
+        self, values: NDArray, pixels: NDArray, nside: int, *, whole_pixels: bool = False
+    ) -> NDArray:
+        """The observed share of these RING pixels, from the `values` that the masks alone give them."""
+        centres = grid(nside).pix2vec
+        height = np.concatenate([self._height(centres(pixels[part])) for part in blocks(pixels.size)])
         edge = np.flatnonzero(np.abs(height) <= grid(nside).max_pixrad())
         if whole_pixels:
             kept = height > 0
-            kept[edge] = lattice_minimum(self._clears_cut, edge, nside, _CUT_PER_SIDE)
+            kept[edge] = lattice_minimum(self._clears_cut, pixels[edge], nside, _CUT_PER_SIDE)
             return values * kept
         values = np.where(height > 0, values, 0.0)
         per_side = lattice_size(edge.size, math.ceil(self.nside / nside))
-        values[edge] = lattice_mean(self.at, edge, nside, per_side)
+        values[edge] = lattice_mean(self.at, pixels[edge], nside, per_side)
         return values
 
     def _intersection(self, nside: int, whole_pixels: bool) -> NDArray:
-        """The mean ⟨ab⟩ of the masks' product over each pixel.
-
-        It is ⟨a⟩⟨b⟩, unless several masks vary within the pixel. There, that is multiplied by the ratio
-        ⟨ab⟩ / ⟨a⟩⟨b⟩ on a lattice, so that a hole which is in both masks is not taken out twice.
-        """
         if not self.masks:
             return np.ones(12 * nside**2, bool)
         means = [
             _regrid(mask, nside, self.frame, whole=whole_pixels and not mask.fractional)
             for mask in self.masks
         ]
+        return self.product_of(means, None, nside)
+
+    def product_of(self, means: list[NDArray], pixels: NDArray | None, nside: int) -> NDArray:
+        """The mean ⟨ab⟩ of the masks' product over these RING pixels, or all, from each mask's `means`.
+
+        It is ⟨a⟩⟨b⟩, unless several masks vary within the pixel. There, that is multiplied by the ratio
+        ⟨ab⟩ / ⟨a⟩⟨b⟩ on a lattice, so that a hole which is in both masks is not taken out twice.
+        """
         product = reduce(np.multiply, means)
         if len(means) == 1 or product.dtype == bool:
             return product
@@ -137,7 +157,8 @@ class Footprint:
         ]
         shared = np.flatnonzero((product > 0) & (np.sum(varying, axis=0, dtype=np.int16) > 1))
         least = np.min([mean[shared] for mean in means], axis=0)
-        product[shared] = np.minimum(product[shared] * self._overlap_ratio(shared, nside), least)
+        ratio = self._overlap_ratio(shared if pixels is None else pixels[shared], nside)
+        product[shared] = np.minimum(product[shared] * ratio, least)
         return product
 
     def _varies_within_pixels(self, mask: Mask, nside: int) -> bool:

@@ -60,6 +60,20 @@ def distance_to(region: NDArray[np.bool_], limit: float = math.pi) -> NDArray[np
     return distance
 
 
+def neighbours_median(values: NDArray, known: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """For each `known` pixel, a map's median over its known neighbours; with none, its own value."""
+    pixels = np.flatnonzero(known)
+    medians = np.empty(pixels.size)
+    for part in blocks(pixels.size):
+        neighbours = grid(nside_of(values)).neighbors(pixels[part])
+        usable = (neighbours >= 0) & known[neighbours]
+        ranked = np.sort(np.where(usable, values[neighbours], np.inf), axis=1)
+        count = usable.sum(axis=1, keepdims=True)
+        middle = np.take_along_axis(ranked, np.hstack([(count - 1) // 2, count // 2]), axis=1).mean(axis=1)
+        medians[part] = np.where(count[:, 0] > 0, middle, values[pixels[part]])
+    return medians
+
+
 def parents(pixels: NDArray[np.int64], nside: int, coarse: int) -> NDArray[np.int64]:
     """The pixels at `coarse`, a divisor of `nside`, that hold these."""
     if coarse == nside or pixels.size == 0:
@@ -73,7 +87,8 @@ def sum_down(values: NDArray, nside: int, coarse: int) -> NDArray[np.float64]:
     """The sum of a map over each pixel at `coarse`, a divisor of `nside`."""
     total = np.zeros(12 * coarse**2)
     for pixels in blocks(values.size):
-        np.add.at(total, parents(pixels, nside, coarse), values[pixels].astype(float))
+        filled = pixels[values[pixels] != 0]
+        np.add.at(total, parents(filled, nside, coarse), values[filled].astype(float))
     return total
 
 

@@ -84,7 +84,8 @@ class Sketch:
 
     def add(self, keys: NDArray[np.uint64]) -> None:
         """Take in the keys of more points."""
-        self.keys = np.union1d(self.keys, keys[keys <= self.limit])[:_SKETCH_SIZE]
+        ranked = np.sort(np.append(self.keys, keys[keys <= self.limit]))
+        self.keys = ranked[np.diff(ranked, append=np.uint64(0)) != 0][:_SKETCH_SIZE].copy()
 
     def overlap(self, other: "Sketch") -> tuple[int, float]:
         """The keys that both have, and their share of the geometric mean of the two sets' sizes."""

@@ -1,15 +1,15 @@
 """Templates of imaging systematics as terms of the log rate, and their regression on the counts."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
-from typing import NamedTuple
+from itertools import combinations, permutations
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galdens.errors import DataWarning, InputError
+from galdens.counts import pixel_precision
+from galdens.errors import InputError, warn
 from galdens.frames import to_vectors
 from galdens.spectra.measure import MeasuredSpectrum, measure_spectrum
 from galdens.spectra.tools import band_edges, band_powers, from_bands, multiplicity
@@ -38,6 +38,17 @@ _SETTLED = 1e-3  # the largest change of the log rate at which it stops
 _LEAST_KEPT = 0.2  # of a band's power: more is not restored, since it would be mostly noise
 
 
+class Sky(Protocol):
+    """The pixels on which terms are defined: those of a `Survey`, or some of a finer grid."""
+
+    @property
+    def observed(self) -> NDArray[np.bool_]: ...
+    @property
+    def completeness(self) -> NDArray[np.float64]: ...
+    @property
+    def templates(self) -> Mapping[str, NDArray[np.float64]]: ...
+
+
 class Term(NamedTuple):
     """One map of the log rate. A coefficient of 1 is a slope of 1/`unit` in the template as given."""
 
@@ -47,7 +58,7 @@ class Term(NamedTuple):
     unit: float = 1.0
 
 
-def standardised(survey: Survey, name: str, values: NDArray, kind: str = "slope") -> Term | None:
+def standardised(survey: Sky, name: str, values: NDArray, kind: str = "slope") -> Term | None:
     """A term of mean 0 and variance 1 on the observed sky, or None if it is constant there.
 
     A spiky one is scaled down further. In the mask it keeps to its observed range, and is 0 if undefined.
@@ -67,20 +78,46 @@ def standardised(survey: Survey, name: str, values: NDArray, kind: str = "slope"
 
 def linear_terms(survey: Survey, *, dipole: bool = False) -> list[Term]:
     """The mean count, each template's slope and, if wanted, the dipole's three components."""
-    terms = [Term("", "level", np.broadcast_to(np.float32(1), survey.counts.shape))]
-    for name, values in survey.templates.items():
-        term = standardised(survey, name, values)
+    terms = _level_and_slopes(survey)
+    if dipole:
+        if "dipole" in survey.templates:
+            raise InputError("a template is called 'dipole', as the free dipole is: rename the template.")
+        theta, phi = np.degrees(angles(survey.nside))
+        terms += _dipole_terms(to_vectors(phi, 90 - theta))
+    return terms
+
+
+def _level_and_slopes(sky: Sky) -> list[Term]:
+    terms = [Term("", "level", np.broadcast_to(np.float32(1), sky.completeness.shape))]
+    for name, values in sky.templates.items():
+        term = standardised(sky, name, values)
         if term is None:
             raise InputError(
                 f"the template {name!r} is constant on the observed sky, so it has no effect: drop it."
             )
         terms.append(term)
-    if dipole:
-        if "dipole" in survey.templates:
-            raise InputError("a template is called 'dipole', as the free dipole is: rename the template.")
-        theta, phi = np.degrees(angles(survey.nside))
-        terms += [Term("dipole", "dipole", axis.astype(np.float32)) for axis in to_vectors(phi, 90 - theta).T]
     return terms
+
+
+def _dipole_terms(vectors: NDArray[np.float64]) -> list[Term]:
+    return [Term("dipole", "dipole", axis.astype(np.float32)) for axis in vectors.T]
+
+
+def same_terms(chosen: Sequence[Term], sky: Sky, centres: NDArray[np.float64]) -> list[Term]:
+    """The terms that a fit has `chosen`, made anew on other pixels, which have these centres (n, 3)."""
+    terms = _level_and_slopes(sky)
+    slopes = terms[1:]
+    curves = {term.name for term in chosen if term.kind == "curve"}
+    for group in [*((slope,) for slope in slopes), *permutations(slopes, 2)]:
+        if _name_of(group) in curves:
+            terms += _non_linear_terms(sky, group, _KNOTS)
+    if any(term.kind == "dipole" for term in chosen):
+        terms += _dipole_terms(centres)
+    return terms
+
+
+def _name_of(group: Sequence[Term]) -> str:
+    return " × ".join(each.name for each in group)
 
 
 def gram(maps: NDArray, weight: NDArray) -> NDArray[np.float64]:
@@ -92,11 +129,35 @@ def gram(maps: NDArray, weight: NDArray) -> NDArray[np.float64]:
     return np.sum(products, axis=0)
 
 
+def orthonormalising(products: NDArray) -> NDArray[np.float64]:
+    """The matrix that makes some maps orthonormal, from their `gram`. It drops what they repeat."""
+    values, vectors = np.linalg.eigh(products)
+    kept = values > _DEGENERATE * values.max()
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
 def orthonormal(maps: NDArray, weight: NDArray) -> NDArray:
     """Rows that span what `maps` span, and are orthonormal under this weight."""
-    values, vectors = np.linalg.eigh(gram(maps, weight))
-    kept = values > _DEGENERATE * values.max()
-    return ((vectors[:, kept] / np.sqrt(values[kept])).T @ maps).astype(np.float32)
+    return (orthonormalising(gram(maps, weight)) @ maps).astype(np.float32)
+
+
+def regress(
+    maps: NDArray, counts: NDArray, uniform: NDArray, overdispersion: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The coefficients β, the fitted counts μ and the weights W of `Fit`, from the counts of β = 0."""
+    coefficients = np.zeros(len(maps))
+    prior = _PRIOR_PRECISION * np.eye(len(maps))
+    expected = uniform
+    for _ in range(_MOST_STEPS):
+        weight = pixel_precision(expected, overdispersion)
+        score = maps @ (weight * (counts / expected - 1)) - prior @ coefficients
+        step = np.linalg.solve(gram(maps, weight) + prior, score)
+        change = np.abs(step @ maps).max()
+        coefficients += step / max(1, change)  # no pixel's log rate moves by more than 1
+        expected = uniform * np.exp(coefficients @ maps)
+        if change < _SETTLED:
+            break
+    return coefficients, expected, weight
 
 
 class Fit:
@@ -119,21 +180,12 @@ class Fit:
         self.sphere = Sphere(survey.nside, lmax)
         self.maps = np.array([term.values[survey.observed] for term in terms])
         self.counts = without_spikes(survey).counts[survey.observed]
-        self.coefficients = np.zeros(len(terms))
 
         uniform = survey.completeness[survey.observed] * survey.mean_count
         overdispersion = max(np.sum((self.counts - uniform) ** 2 - uniform) / np.sum(uniform**2), 0)
-        prior = _PRIOR_PRECISION * np.eye(len(terms))
-        self.expected = uniform
-        for _ in range(_MOST_STEPS):
-            self.weight = self.expected / (1 + overdispersion * self.expected)
-            score = self.maps @ (self.weight * (self.counts / self.expected - 1)) - prior @ self.coefficients
-            step = np.linalg.solve(gram(self.maps, self.weight) + prior, score)
-            change = np.abs(step @ self.maps).max()
-            self.coefficients += step / max(1, change)  # no pixel's log rate moves by more than 1
-            self.expected = uniform * np.exp(self.coefficients @ self.maps)
-            if change < _SETTLED:
-                break
+        self.coefficients, self.expected, self.weight = regress(
+            self.maps, self.counts, uniform, overdispersion
+        )
 
     def on_sky(self, values: NDArray) -> NDArray:
         """A full-sky map from values on the observed pixels, with 0 in the mask."""
@@ -191,7 +243,7 @@ class Fit:
         return probe - self.weight * (self.basis @ probe.astype(np.float32) @ self.basis)
 
 
-def _beyond_slopes(survey: Survey, values: NDArray, sources: Sequence[Term]) -> list[Term]:
+def _beyond_slopes(survey: Sky, values: NDArray, sources: Sequence[Term]) -> list[Term]:
     """A term for what `values` add to the slopes of their sources, so that those stay the mean slopes."""
     seen = survey.observed
     maps = np.array([np.ones_like(values), *(each.values for each in sources), values])
@@ -200,11 +252,11 @@ def _beyond_slopes(survey: Survey, values: NDArray, sources: Sequence[Term]) -> 
     rest = values - slopes @ maps[:-1]
     if rest[seen].std() <= _NOTHING_NEW * values[seen].std():
         return []
-    term = standardised(survey, " × ".join(each.name for each in sources), rest, "curve")
+    term = standardised(survey, _name_of(sources), rest, "curve")
     return [] if term is None else [term]
 
 
-def _non_linear_terms(survey: Survey, group: Sequence[Term], quantiles: Sequence[float]) -> list[Term]:
+def _non_linear_terms(survey: Sky, group: Sequence[Term], quantiles: Sequence[float]) -> list[Term]:
     """The product of two templates, or the pieces of the response to one, with knots at its `quantiles`."""
     if len(group) == 2:
         return _beyond_slopes(survey, group[0].values * group[1].values, group)
@@ -284,11 +336,9 @@ def warn_if_collinear(fit: Fit) -> None:
         if factor > _COLLINEAR and term.kind != "level" and repr(term.name) not in names:
             names.append(repr(term.name))
     if names:
-        warnings.warn(
+        warn(
             f"the templates {', '.join(names)} repeat each other on the observed sky. The "
-            "map and its spectrum are right, but their separate coefficients mean nothing: drop one.",
-            DataWarning,
-            stacklevel=4,
+            "map and its spectrum are right, but their separate coefficients mean nothing: drop one."
         )
 
 

@@ -7,9 +7,10 @@ import pytest
 from galdens import Survey
 from galdens.simulate import galactic_mask, mock_survey
 from galdens.spectra import band_powers
-from galdens.spectra.covariance import combine, gaussian_covariance
+from galdens.spectra.covariance import combine
 from galdens.spectra.estimate import regressed_field
 from galdens.spectra.fields import GalaxyField
+from galdens.spectra.formula import gaussian_covariance
 from galdens.spectra.mock_model import MockModel, fit_mock_model
 from galdens.spectra.mocks import Mocks
 from galdens.spectra.pseudo import Estimator
@@ -38,16 +39,32 @@ def test_the_formula_gives_the_covariance_of_two_masked_gaussian_fields():
 
 @pytest.mark.parametrize("spike", [0, 30])
 @pytest.mark.parametrize("measured", [2, 12])
-def test_the_inverse_of_the_combined_covariance_is_unbiased(measured, spike):
+def test_an_amplitude_scatters_as_the_combined_covariance_says(measured, spike):
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(12, measured))
     formula = np.diag(np.arange(1.0, 13)) + 0.3
     true = 1.5 * formula + spike * np.outer(directions[:, 0], directions[:, 0])
-    chi2 = [
-        np.trace(np.linalg.solve(combine(samples, formula, [directions]), true)) / 12
-        for samples in rng.multivariate_normal(np.zeros(12), true, (200, 40))
-    ]
-    assert np.mean(chi2) == pytest.approx(1, abs=0.05)  # 1.5 with all measured, but for Hartlap's factor
+    model, variances = directions[:, 1], []
+    for samples in rng.multivariate_normal(np.zeros(12), true, (400, 40)):
+        weights = np.linalg.solve(combine(samples, formula, [directions]), model)
+        variances.append([weights @ true @ weights / (weights @ model) ** 2, 1 / (weights @ model)])
+    actual, stated = np.mean(variances, axis=0)
+    # With all measured, it is 1.4 without the factor of Dodelson & Schneider, and 2 without Hartlap's too.
+    assert actual / stated == pytest.approx(1, abs=0.1)
+
+
+def test_many_spectra_need_no_more_mocks_than_bandpowers():
+    rng = np.random.default_rng(0)
+    model = np.ones(20 * 12)
+    of_each = np.kron(np.eye(20), np.ones((12, 12)))
+    true = np.eye(model.size) + 0.2 * of_each + 0.05  # the spectra move together too
+    directions = [np.column_stack([np.eye(12, 4), np.ones(12)])] * 20
+    variances = []
+    for samples in rng.multivariate_normal(np.zeros(model.size), true, (20, 200)):
+        weights = np.linalg.solve(combine(samples, np.eye(model.size), directions, model[:, None]), model)
+        variances.append([weights @ true @ weights / (weights @ model) ** 2, 1 / (weights @ model)])
+    actual, stated = np.sqrt(np.mean(variances, axis=0))
+    assert actual / stated == pytest.approx(1, abs=0.15)
 
 
 def test_the_formula_quiets_the_mocks_and_yields_to_them_where_it_is_wrong():

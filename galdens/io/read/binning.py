@@ -73,7 +73,7 @@ def bin_catalogue(catalogue: Catalogue, nside: int) -> Survey:
     """What `Catalogue.binned` gives."""
     nside = check_integer("nside", nside, 1, MAX_NSIDE)
     check_survey_fits(nside)
-    footprint = catalogue.footprint.held_at(nside)
+    footprint = catalogue.footprint.held_for(nside)
     sources = []
     for name, template in catalogue.templates.items():
         role = replace(COUNTS, frame=template.frame, ordering="ring")

@@ -5,16 +5,13 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Number
 from typing import Any, TypeAlias, TypeVar
-
-import numpy as np
 
 from galdens.errors import InputError, check_choice, check_flag, check_integer, check_number
 from galdens.io.names import plain
 from galdens.io.read.cuts import Cut, cuts_from
 from galdens.io.read.maps import MAX_SPARSE_NSIDE
-from galdens.io.read.masks import MaskSource
+from galdens.io.read.masks import MaskSource, each_mask
 from galdens.io.read.roles import COUNTS, MASK, RANDOMS, Role, checked_frame, checked_ordering, refuse_options
 from galdens.io.tables import is_table
 from galdens.sphere.pixels import MAX_NSIDE
@@ -150,7 +147,7 @@ class Keywords:
         return self.templates or {}
 
     def _masks(self) -> list[MaskSource]:
-        sources = _each_mask(self.mask)
+        sources = each_mask(self.mask)
         if not sources:
             unused = {name: getattr(self, name) for name in _MASK_OPTIONS}
             unused["invert_mask"] = _checked_flag("invert_mask", self.invert_mask)
@@ -254,15 +251,6 @@ def _each_file_once(sources: list[Any]) -> list[Any]:
             paths.add(path)
         kept.append(source)
     return kept
-
-
-def _each_mask(masks: Any) -> list[Any]:
-    """The masks of a list, or else the one mask, which may be a list of numbers."""
-    if masks is None:
-        return []
-    if _is_list(masks) and masks and not any(isinstance(mask, Number | np.bool_ | None) for mask in masks):
-        return list(masks)
-    return [masks]
 
 
 def _checked_flag(name: str, value: Any) -> bool:

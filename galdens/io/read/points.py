@@ -2,28 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from galdens.catalogue import Catalogue, Points, TemplateMap
 from galdens.errors import InputError
-from galdens.io.read.options import Settings
+from galdens.io.files import quietly
+from galdens.io.read.maps import MapStream
+from galdens.io.read.options import Keywords, Settings
 from galdens.io.read.reader import Reader
 from galdens.io.read.rows import RowSums, SelectedRows
+from galdens.io.read.sources import interpret, open_source
 from galdens.io.read.templates import FINEST_WEIGHTS, ObservedSky
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.masks import Footprint, Mask
 
-_NSIDE_OF_MASKS = 128  # a reading at this nside holds its masks as finely as any does
+# The files are opened as for a survey of the first nside. A mask of ranges is then held exactly, but one of
+# sparse fractions only as finely as that survey needs. At the second it is held as finely as it ever is.
+_FIRST_NSIDE = 32
+_NSIDE_FOR_FRACTIONS = 128
 BYTES_A_ROW = 200  # at the peak of `measure_bands`, of which the catalogue itself holds 48
+
+
+def holds_points(source: Any, **options: Any) -> bool:
+    """Whether a reader with these options takes a file for a catalogue, and not for a map."""
+    role = Keywords.given(**options).settings(source).input_role
+    with quietly():  # the reading that follows gives the warnings
+        return not isinstance(interpret(open_source(source, role), role), MapStream)
 
 
 class PointReader(Reader):
     """Opens everything that the settings name. `catalogue` then reads the rows."""
 
     def __init__(self, settings: Settings) -> None:
-        super().__init__(replace(settings, nside=_NSIDE_OF_MASKS))
+        super().__init__(replace(settings, nside=_FIRST_NSIDE))
+        if any(mask.fractional and mask.coverage is not None for mask in self.footprint.masks):
+            with quietly():
+                super().__init__(replace(settings, nside=_NSIDE_FOR_FRACTIONS))
         self._rows_held = 0
         if self.inputs.maps:
             raise InputError(
@@ -40,7 +57,7 @@ class PointReader(Reader):
         """The catalogue, if a survey of its galaxies passes every check."""
         galaxies = self._hold(self.galaxies)
         if len(galaxies):
-            self.nside = galaxies.coarse_nside()
+            self.nside = galaxies.coarse_nside
             self.observed_sky = ObservedSky(self.footprint, self.nside, self.templates)
         randoms = self._hold(self.randoms) if self.randoms else None
 

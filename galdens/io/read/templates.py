@@ -151,6 +151,7 @@ class ObservedSky:
         self.counted: Mask | None = None
         self._finer = [each.stream for each in templates if self._varies_within_pixels(each.stream)]
         self._randoms: dict[tuple[str | None, int], NDArray[np.float32]] = {}  # by the frame and the nside
+        self._shares: dict[tuple[str | None, int], NDArray] = {}  # of the footprint, likewise
 
     @property
     def finest(self) -> int:
@@ -175,7 +176,9 @@ class ObservedSky:
             return holds_observed.__getitem__
 
         footprint = self.footprint.seen_from(frame)
-        shares = footprint.completeness(nside, whole_pixels=False) if nside == stream.nside else None
+        if nside == stream.nside and (frame, nside) not in self._shares:
+            self._shares[frame, nside] = footprint.completeness(nside, whole_pixels=False)
+        shares = self._shares[frame, nside] if nside == stream.nside else None
         randoms = self._randoms.get((frame, nside))
         limits = [Mask(observed, survey_frame)] if frame == survey_frame else []
         if self.counted is not None:

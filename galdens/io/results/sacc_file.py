@@ -50,9 +50,10 @@ def write_sacc(
 
 def _metadata(bands: Bands) -> dict[str, Any]:
     """What a likelihood must know, so that it removes no noise and applies no window a second time."""
+    has_pixels = bands.windows.shape != bands.theory_windows.shape
     return {
         "creator": f"galdens {__version__}",
-        "nside": bands.windows.shape[1] // 3,
+        "nside": bands.windows.shape[1] // 3 if has_pixels else 0,
         "mock": bool(bands.mock),
         "shot_noise_subtracted": True,
         "windows_include_pixel_window": True,
@@ -101,8 +102,8 @@ def _add_spectra(data: sacc.Sacc, bands: Bands, names: list[str], data_type: str
     sums = bands.theory_windows.sum(axis=1)
     sums[sums == 0] = 1  # a band that responds to nothing has no scale
     ell = np.arange(bands.theory_windows.shape[1])
-    rows_of_each_pair = np.split(np.arange(len(sums)), len(bands.pairs))
-    for (i, j), rows in zip(bands.pairs, rows_of_each_pair, strict=True):
+    for i, j in bands.pairs:
+        rows = bands.rows_of(i, j)
         window = sacc.BandpowerWindow(ell, bands.theory_windows[rows].T / sums[rows])
         kind = "galaxy_density_cl"
         tracers = names[i], names[j]
@@ -111,7 +112,7 @@ def _add_spectra(data: sacc.Sacc, bands: Bands, names: list[str], data_type: str
             tracers = names[j], names[i]  # in the order of the data type's name, which firecrown requires
         if data_type != "standard":
             kind = data_type
-        data.add_ell_cl(kind, *tracers, bands.ell, bands.mean[rows] / sums[rows], window=window)
+        data.add_ell_cl(kind, *tracers, bands.ell[: len(rows)], bands.mean[rows] / sums[rows], window=window)
     for point, total in zip(data.data, sums, strict=True):
         point.tags["window_sum"] = float(total)
     data.add_covariance(bands.covariance / np.outer(sums, sums))
