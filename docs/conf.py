@@ -59,7 +59,7 @@ TASKS = {
     "Measure spectra": "measure_bands Bands spectra theory",
     "Check a result": "InputError DataWarning ConvergenceWarning validate footprint",
     "Draw figures": "plots widgets",
-    "Simulate": "simulate course.mock_files course.mock_release sphere",
+    "Simulate": "simulate course.mock_files course.mock_release course.patchy_release sphere",
     "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
     "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
     "Run the course": "course course.claims course.paper_figures course.surveys course.lensing "

@@ -207,18 +207,17 @@ def _combine(
     if amplitudes is not None and trust_between < 1:
         scores = np.linalg.solve(root, amplitudes)
         scores /= np.linalg.norm(scores, axis=0)
-        covariance += _explained_by(scores, sample) - _explained_by(scores, covariance)
-        noisy += (1 - trust_between**2) * scores.shape[1]
+        covariance = _with_sample_along(scores, covariance, sample)
 
     noisy = np.minimum(noisy, count / _MOCKS_PER_BAND)
     root = root * np.sqrt(noise_factor(count, noisy))
     return root @ covariance @ root.T
 
 
-def _explained_by(scores: NDArray, covariance: NDArray) -> NDArray[np.float64]:
-    """The part of a covariance (p, p) that some linear statistics, the columns (p, r), account for."""
-    with_scores = covariance @ scores
-    return with_scores @ np.linalg.pinv(scores.T @ with_scores, hermitian=True) @ with_scores.T
+def _with_sample_along(scores: NDArray, covariance: NDArray, sample: NDArray) -> NDArray[np.float64]:
+    """The covariance, changed so that some linear statistics, the columns (p, r), vary as in the sample."""
+    slopes = covariance @ scores @ np.linalg.pinv(scores.T @ covariance @ scores, hermitian=True)
+    return covariance + slopes @ (scores.T @ (sample - covariance) @ scores) @ slopes.T
 
 
 def noise_factor(samples: int, size: NDArray | int) -> NDArray[np.float64]:
