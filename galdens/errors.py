@@ -17,6 +17,10 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the remedy."""
 
 
+class WriteError(InputError):
+    """A file could not be written where it was asked for. Another place may do."""
+
+
 class DataWarning(UserWarning):
     """The data can be used, but something in them looks wrong."""
 

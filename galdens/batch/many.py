@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 
 from galdens.batch.ledger import Ledger, Row, name_as_bytes
-from galdens.errors import InputError, check_choice, printable, warn
+from galdens.errors import InputError, WriteError, check_choice, printable, warn
 from galdens.io.fingerprints import fingerprint
 from galdens.io.read import read_survey
 from galdens.methods.registry import METHODS
@@ -54,9 +54,9 @@ def run_many(
     method : "posterior", "bands", "wiener", "augment" or "sparse"
         `options` are its keywords. "bands" is `measure_bands`, which needs no MCMC.
     output : path
-        An ECSV file, saved after each survey. A rerun skips those that it holds, unless they failed or
-        their data have changed. A function is known by its name in `surveys`, and by any arguments that
-        `functools.partial` gives it.
+        An ECSV file, saved after each survey. A rerun skips those that it holds, unless they failed, or
+        their data or galdens have changed. A function is known by its name in `surveys`, its own text, and
+        any arguments that `functools.partial` gives it. Runs side by side may share the file.
     edges : list of int
         The bands: by default those of `sample_posterior`.
     read : dict
@@ -70,8 +70,8 @@ def run_many(
     -------
     astropy.table.Table
         A row for each "survey" and band, "low" ≤ ℓ < "high". "power" and "error" are those of the
-        `Bands`; other methods give their `cl`, and NaN. "status" is "ok", "warning" or "failed", and
-        "message" says why. "key" identifies the input.
+        `Bands`; other methods give their `cl`, and NaN. "status" is "ok", "warning", "failed" or
+        "outdated", and "message" says why. "key" identifies the input.
 
     Examples
     --------
@@ -102,12 +102,20 @@ def run_many(
             if progress is not None:
                 progress(done, len(sources))
 
+    if ledger.trouble:
+        raise WriteError(ledger.trouble)
     failed = [name for name in sources if not ledger.finished(name)]
     if failed:
-        cause = ledger.rows[failed[0]][0].message
+        cause = ledger.entries[failed[0]].rows[0].message
         message = f"{len(failed)} of {len(sources)} surveys failed, {failed[0]!r} first: {cause}"
         warn(message)
-    return ledger.table()
+    table = ledger.table()
+    if outdated := set(table["survey"][table["status"] == "outdated"]):
+        warn(
+            f"{output} also holds {len(outdated)} surveys from another version of galdens, whose status is "
+            '"outdated": give them again, or leave their rows out.'
+        )
+    return table
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,13 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Self
 
-from galdens.errors import InputError
-from galdens.io.atomic import atomic_path, check_writable
+from galdens.errors import InputError, WriteError
+from galdens.io.atomic import atomic_path, check_writable, write_elsewhere
 
 _FIGURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -16,6 +18,41 @@ def say(text: str) -> None:
     """Print, even where the terminal's encoding lacks a character."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+class Saving:
+    """Saves a run's files, in a `with` block. One that fails goes elsewhere, and costs no other.
+
+    What was written is printed at the end, since even printing may fail. Then any failure is raised.
+    """
+
+    def __init__(self, overwrite: bool) -> None:
+        self._overwrite = overwrite
+        self._written: list[str] = []
+        self._failures: list[str] = []
+
+    def save(self, path: str, write: Callable[..., object], remark: str = "") -> None:
+        """Call `write(path, overwrite=...)`."""
+        try:
+            write(path, overwrite=self._overwrite)
+            self._written.append(f"Wrote {path}{remark}")
+        except WriteError as error:
+            try:
+                outcome = f"It is saved as {write_elsewhere(partial(write, overwrite=False), path)} instead."
+            except WriteError as everywhere:
+                outcome = str(everywhere)
+            self._failures.append(f"{error} {outcome}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for line in self._written:
+                say(line)
+        finally:
+            if self._failures:
+                raise WriteError(" ".join(self._failures))
 
 
 def check_distinct(read: Iterable[tuple[str, str]], **written: str | None) -> None:

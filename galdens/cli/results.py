@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from galdens.cli.outputs import add_frame_option, check_distinct, check_figure, draw, say
+from galdens.cli.outputs import Saving, add_frame_option, check_distinct, check_figure, draw, say
 from galdens.cli.sacc import add_sacc_options, read_distributions, redshift_files, write_sacc_file
 from galdens.io.atomic import check_writable
 
@@ -43,14 +43,14 @@ def check_outputs(arguments: argparse.Namespace, read: Iterable[tuple[str, str]]
 
 
 def write_outputs(arguments: argparse.Namespace, result: Any, redshifts: Any) -> None:
-    """Print the summary, and write the files. `result` is of one tracer or of several."""
+    """Write the files, and print the summary. `result` is of one tracer or of several."""
     from galdens.result import JointReconstruction
 
-    say(result.summary())
-    result.write(arguments.output, overwrite=arguments.overwrite)
-    say(f"Wrote {arguments.output}")
-    if arguments.sacc is not None:
-        write_sacc_file(arguments, result.bands, redshifts)
+    with Saving(arguments.overwrite) as saving:
+        saving.save(arguments.output, result.write)
+        if arguments.sacc is not None:
+            write_sacc_file(arguments, result.bands, redshifts, saving)
+        say(result.summary())
     if arguments.plot is None:
         return
     if isinstance(result, JointReconstruction):

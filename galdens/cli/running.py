@@ -3,13 +3,16 @@
 import argparse
 import inspect
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 from galdens.cli.cluster import cluster_executor
 from galdens.cli.keywords import parse_keywords
 from galdens.errors import InputError, check_integer
+
+_LOG_INTERVAL = 60  # seconds
 
 
 def add_run_options(
@@ -51,10 +54,19 @@ def run_keywords(arguments: argparse.Namespace, method: Callable[..., Any], name
 @contextmanager
 def running(arguments: argparse.Namespace, name: str, unit: str = "step") -> Iterator[dict[str, Any]]:
     """Yield the keywords `progress` and, with --scheduler, `executor`."""
+    shown = _bar(name, unit) if sys.stderr.isatty() else nullcontext(_log_lines(name, unit))
+    with cluster_executor(arguments.scheduler) as executor, shown as progress:
+        keywords: dict[str, Any] = {"progress": progress}
+        if executor is not None:
+            keywords["executor"] = executor
+        yield keywords
+
+
+@contextmanager
+def _bar(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
     from tqdm import tqdm
 
-    interval = 0.1 if sys.stderr.isatty() else 30  # seconds: a batch job's log needs few updates
-    with cluster_executor(arguments.scheduler) as executor, ExitStack() as open_bars:
+    with ExitStack() as open_bars:
         bar = None
 
         def progress(done: int, total: int) -> None:
@@ -64,11 +76,20 @@ def running(arguments: argparse.Namespace, name: str, unit: str = "step") -> Ite
                     tqdm(desc=name, unit=unit, initial=done, total=total, miniters=1)
                 )
             bar.total = total
-            midway = 0 < bar.n < done < total
-            bar.mininterval = interval if midway else 0  # the first and last steps always show
             bar.update(done - bar.n)
 
-        keywords: dict[str, Any] = {"progress": progress}
-        if executor is not None:
-            keywords["executor"] = executor
-        yield keywords
+        yield progress
+
+
+def _log_lines(name: str, unit: str) -> Callable[[int, int], None]:
+    """A pipe or a batch job's log gets no bar, but a plain line now and then."""
+    last = time.monotonic()
+
+    def progress(done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _LOG_INTERVAL:
+            last = time.monotonic()
+            with suppress(OSError):  # a full log must not end the run
+                print(f"{name}: {unit} {done} of {total}", file=sys.stderr, flush=True)
+
+    return progress

@@ -2,11 +2,13 @@
 
 import argparse
 import os
+from contextlib import nullcontext
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from galdens.cli.inputs import column_and_edges
-from galdens.cli.outputs import say
+from galdens.cli.outputs import Saving
 from galdens.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 # The share of a tomographic bin's n(z) that should lie between its edges. A spectroscopic bin has all of it
 # there, but for the table's steps. A photometric one may rightly have less, as the warning says.
 _LEAST_INSIDE = 0.8
+_RESCALED = "In that file each bandpower is divided by the sum of its window, as likelihood codes expect."
 
 
 def add_sacc_options(parser: argparse.ArgumentParser) -> None:
@@ -120,12 +123,16 @@ def _warn_if_outside_bins(distributions: "list[Distribution]", column: str, edge
 
 
 def write_sacc_file(
-    arguments: argparse.Namespace, bands: "Bands", distributions: "list[Distribution] | None"
+    arguments: argparse.Namespace,
+    bands: "Bands",
+    distributions: "list[Distribution] | None",
+    saving: Saving | None = None,
 ) -> None:
     """Write the file of --sacc, and say which n(z) each tracer has."""
+    remarks = [f"  {_RESCALED}"]
     for i, each in enumerate(distributions or ()):
-        say(f"n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
+        remarks.append(f"  n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
     data_type = arguments.sacc_data_type or "standard"
-    bands.write_sacc(arguments.sacc, distributions, data_type=data_type, overwrite=arguments.overwrite)
-    say(f"Wrote {arguments.sacc}")
-    say("  In that file each bandpower is divided by the sum of its window, as likelihood codes expect.")
+    write = partial(bands.write_sacc, redshifts=distributions, data_type=data_type)
+    with nullcontext(saving) if saving else Saving(arguments.overwrite) as saving:
+        saving.save(arguments.sacc, write, "".join(f"\n{line}" for line in remarks))

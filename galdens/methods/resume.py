@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.digests import code_version, survey_digest
-from galdens.errors import InputError
+from galdens.errors import InputError, WriteError, warn
 from galdens.runtime.seeds import Seed, seed_of
 from galdens.survey import Survey
 
@@ -83,6 +83,10 @@ class Resumable:
         )
 
     def save(self, state: State) -> None:
-        """Replace the checkpoint, if there is one."""
-        if self._store is not None:
+        """Replace the checkpoint, if there is one. A full disk does not end the run."""
+        if self._store is None:
+            return
+        try:
             self._store.save({**state, "run": np.frombuffer(json.dumps(self._run).encode(), np.uint8)})
+        except WriteError as error:
+            warn(f"{error} The run goes on with no newer checkpoint.")

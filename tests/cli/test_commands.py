@@ -31,7 +31,8 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_command_gives_what_the_function_does(run):
+def test_the_command_gives_what_the_function_does(run, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)  # only a terminal gets a progress bar
     code, output, errors = run(f"{QUICK} --seed 3 -p prior_weight 1e-3 -p lmax none -p log-mean -1e-2 --plot")
     assert code == 0 and f"{COUNTS.sum():,} read" in output and "100%" in errors
     options = {"rounds": 2, "imputations": 2, "prior_weight": 1e-3, "log_mean": -0.01, "workers": 1}
