@@ -3,8 +3,10 @@
 Its checksum shows that it is the known file, so it needs none of the readers.
 """
 
+import io
 import os
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,22 +22,27 @@ DUST = "sfd_ebv_n64_gal.fits"  # Galactic, in RING order
 
 def dust_map(nside: int, frame: str | None) -> NDArray[np.float64] | None:
     """The SFD reddening E(B-V) on RING pixels, if the frame is known and the data folder holds the map."""
-    reddening = None if frame is None else _downloaded()
-    if reddening is None:
+    content = None if frame is None else _downloaded()
+    if content is None:
         return None
+    return _regridded(content, check_integer("nside", nside, 1, MAX_NSIDE), frame).copy()
+
+
+@lru_cache(maxsize=4)  # every method runs the null tests
+def _regridded(content: bytes, nside: int, frame: str) -> NDArray[np.float64]:
+    from astropy.io import fits  # slow to import
+
+    reddening = fits.getdata(io.BytesIO(content)).field(0).astype(float).ravel()
     whole_map = [(np.arange(reddening.size), reddening, np.ones(reddening.size))]
-    nside = check_integer("nside", nside, 1, MAX_NSIDE)
     return mean_over_pixels(iter(whole_map), nside_of(reddening), "galactic", nside, frame)
 
 
-def _downloaded() -> NDArray[np.float64] | None:
+def _downloaded() -> bytes | None:
     path = data_folder() / DUST
     if not os.path.isfile(path):
         return None
     with suppress(OSError):
         if is_intact(path, registry()[DUST]):
-            from astropy.io import fits  # slow to import
-
-            return fits.getdata(path, memmap=False).field(0).astype(float).ravel()
+            return path.read_bytes()
     warn(f"the dust map {path} is damaged or may not be read, so nothing is tested against dust: delete it.")
     return None

@@ -120,6 +120,7 @@ for name in ("a.hdf5", "a.fits", "a.hdf5.gz"):
         bands.write_sacc(name, [([0, 1], [1, 1])])
     except galdens.InputError as error:
         print(error)
+resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
 print(galdens.augment(survey, imputations=2, checkpoint="run.npz", rng=0, workers=1).mean.size)
 """
 

@@ -5,7 +5,7 @@ import inspect
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from galdens.cli.cluster import cluster_executor
@@ -54,42 +54,50 @@ def run_keywords(arguments: argparse.Namespace, method: Callable[..., Any], name
 @contextmanager
 def running(arguments: argparse.Namespace, name: str, unit: str = "step") -> Iterator[dict[str, Any]]:
     """Yield the keywords `progress` and, with --scheduler, `executor`."""
-    shown = _bar(name, unit) if sys.stderr.isatty() else nullcontext(_log_lines(name, unit))
-    with cluster_executor(arguments.scheduler) as executor, shown as progress:
+    shown = _Bar(name, unit) if sys.stderr.isatty() else _LogLines(name, unit)
+    with cluster_executor(arguments.scheduler) as executor, closing(shown) as progress:
         keywords: dict[str, Any] = {"progress": progress}
         if executor is not None:
             keywords["executor"] = executor
         yield keywords
 
 
-@contextmanager
-def _bar(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
-    from tqdm import tqdm
+class _Bar:
+    """A progress bar for each `stage`, which the method may set."""
 
-    with ExitStack() as open_bars:
-        bar = None
+    def __init__(self, stage: str, unit: str) -> None:
+        self.stage = stage
+        self._unit = unit
+        self._bar: Any = None  # it appears at the first step, below the notes and the warnings on the input
 
-        def progress(done: int, total: int) -> None:
-            nonlocal bar
-            if bar is None:  # it appears at the first step, below the notes and the warnings on the input
-                bar = open_bars.enter_context(
-                    tqdm(desc=name, unit=unit, initial=done, total=total, miniters=1)
-                )
-            bar.total = total
-            bar.update(done - bar.n)
+    def __call__(self, done: int, total: int) -> None:
+        from tqdm import tqdm
 
-        yield progress
+        if self._bar is None or self._bar.desc != self.stage:
+            self.close()
+            self._bar = tqdm(desc=self.stage, unit=self._unit, initial=done, total=total, miniters=1)
+        self._bar.total = total
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        """Leave the bar as it stands."""
+        if self._bar is not None:
+            self._bar.close()
 
 
-def _log_lines(name: str, unit: str) -> Callable[[int, int], None]:
+class _LogLines:
     """A pipe or a batch job's log gets no bar, but a plain line now and then."""
-    last = time.monotonic()
 
-    def progress(done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last >= _LOG_INTERVAL:
-            last = time.monotonic()
+    def __init__(self, stage: str, unit: str) -> None:
+        self.stage = stage
+        self._unit = unit
+        self._last = time.monotonic()
+
+    def __call__(self, done: int, total: int) -> None:
+        if time.monotonic() - self._last >= _LOG_INTERVAL:
+            self._last = time.monotonic()
             with suppress(OSError):  # a full log must not end the run
-                print(f"{name}: {unit} {done} of {total}", file=sys.stderr, flush=True)
+                print(f"{self.stage}: {self._unit} {done} of {total}", file=sys.stderr, flush=True)
 
-    return progress
+    def close(self) -> None:
+        """Nothing is left open."""
