@@ -39,3 +39,8 @@ def test_the_version_of_the_code_follows_its_source_and_not_its_place(tmp_path, 
     with (copy / "methods" / "wiener.py").open("a") as file:
         file.write("_PATCHED = True\n")
     assert code_version.__wrapped__() != installed
+
+
+def test_the_citation_has_the_packages_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {galdens.__version__}\n" in citation
