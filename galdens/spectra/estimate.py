@@ -17,6 +17,7 @@ from galdens.spectra import covariance
 from galdens.spectra.bands import Bands, MapLabel
 from galdens.spectra.fields import Field, GalaxyField, weight_overlap
 from galdens.spectra.mock_model import Theory
+from galdens.spectra.partial_pixels import warn_of_partial_pixels
 from galdens.spectra.point_fields import PointField, RotatedMapField, sphere_for
 from galdens.spectra.pseudo import Estimator
 from galdens.spectra.regridding import MapField
@@ -160,6 +161,7 @@ def _fields_of_surveys(
         fit = fit_selection(survey, dipole=dipole, generous=True)
         fields.append(regressed_field(fit))
         _warn_of_selection(fit)
+        warn_of_partial_pixels(fit, edges)
         del fit
     frame = str(tracers.surveys[0].frame)
     return fields + [MapField(sky, nside, frame) for sky in stages.through("maps", tracers.maps)]
