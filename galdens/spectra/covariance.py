@@ -100,7 +100,7 @@ def from_jackknife(estimator: Estimator, regions: int, stages: Stages) -> NDArra
     """The covariance (p, p) from so many regions of the data, whose noise the formula quiets."""
     spectra = smooth_pseudo_spectra(estimator)
     formula = _formula(estimator, spectra, stages)
-    samples = jackknife_samples(estimator, spectra, np.sqrt(np.abs(np.diag(formula))), regions, stages)
+    samples = jackknife_samples(estimator, spectra, regions, stages)
     signals = estimator.binned(spectra - estimator.noise_bias())
     directions = [_measured_directions(each, 0, (0,), estimator.edges) for each in estimator.split(signals)]
     return _unmixed(estimator, combine(samples, formula, directions, _amplitudes(estimator, signals)))

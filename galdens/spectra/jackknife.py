@@ -28,11 +28,11 @@ _BYTES_A_MODE = 12  # for each field and region: its data, its mask and a copy
 
 
 def jackknife_samples(
-    estimator: Estimator, spectra: NDArray, errors: NDArray, count: int, stages: Stages
+    estimator: Estimator, spectra: NDArray, count: int, stages: Stages
 ) -> NDArray[np.float64]:
     """Rows (count, p) whose sample covariance is that of the bands of C̃ - Ñ.
 
-    `spectra` (n, n, lmax + 1) are smooth pseudo-spectra, and `errors` (p,) those of the Gaussian formula.
+    `spectra` (n, n, lmax + 1) are smooth pseudo-spectra.
     """
     sphere = estimator.sphere
     fields = estimator.fields
@@ -51,6 +51,10 @@ def jackknife_samples(
             data[i, k] = next(of_data[i])[by_degree]
             masks[i, k] = next(of_masks[i])[by_degree]
 
+    # Leaving out a dense region lowers the mean count, and so raises every other δ. A map has no such mean.
+    mean_shifts = data[:, :, 0] / masks[:, :, 0].sum(axis=1, keepdims=True)
+    mean_shifts[len(estimator.galaxies) :] = 0
+
     angles = Angles(3 * sphere.lmax)
     noise = estimator.noise_bias()
     signal = np.maximum(np.einsum("iil->il", spectra - noise), np.finfo(float).tiny)
@@ -68,7 +72,8 @@ def jackknife_samples(
             kernel = angles.spectrum(shape * angles.band_correlation(low, high), sphere.lmax + 1)
             kernel = (kernel / kernel[0]).astype(np.float32).repeat(2 * np.arange(sphere.lmax + 1) + 1)
             expected = (masks[i] * kernel @ masks[j].T).astype(float)
-            columns.append(_without_each_region(products - expected * products.sum() / expected.sum()))
+            expected = expected / expected.sum() + np.diag(mean_shifts[i] + mean_shifts[j])
+            columns.append(_without_each_region(products - products.sum() * expected))
     return np.transpose(columns)
 
 

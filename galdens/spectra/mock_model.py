@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 from galdens.spectra.fields import CountField, Field, sky_fraction, weight_overlap
 from galdens.spectra.noise import error_share, noise_estimate
 from galdens.spectra.pseudo import Estimator, white_noise_bias
-from galdens.spectra.tools import Pair, band_powers, cross_spectrum, multiplicity
+from galdens.spectra.tools import Pair, band_powers, cross_spectrum, multiplicity, random_walk
 from galdens.sphere.transforms import Sphere
 
 # Curves are smooth in log(ℓ + _OFFSET). A larger one would flatten a power law at the lowest ℓ, and make the
@@ -31,7 +31,7 @@ _LOG_POWER = (np.log(1e-4), 3.0)  # the mean of log C over the bands
 _SLOPE = (-1.0, 1.0)  # of log C, from the first band to the last
 _CURVATURE = 0.3  # the change of that slope over one e-fold of ℓ
 _TURNOVER = (0.9, 12)  # the same below this ℓ, where a spectrum may or may not turn over
-_LAST_BEND = 2.0  # the change of the slope towards the remaining modes, where the pixels smooth the most
+_LAST_BEND = 3.5  # the same towards the remaining modes, where the pixels smooth the most
 _CORRELATION = 0.7  # the width of the mean correlation coefficient of two fields, about 0
 _CORRELATION_DRIFT = 0.15  # its change over one e-fold of ℓ
 _SKEWNESS = (1.0, 0.5)  # q, which is 1 for a log-normal field
@@ -297,12 +297,10 @@ def _spectrum_prior(bands: _ModelBands, window: NDArray) -> tuple[NDArray, NDArr
     """The centre and the precision of log C in the bands, if its slope does a random walk."""
     at = bands.at
     identity = np.eye(len(at))
-    gaps = np.diff(at)
-    slopes = np.diff(identity, axis=0) / gaps[:, None]
-    curvature = np.where(at[1:-1] < np.log(_TURNOVER[1]), _TURNOVER[0], _CURVATURE)
-    bend_widths = curvature * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
-    bend_widths[-1] = _LAST_BEND
-    bends = np.diff(slopes, axis=0) / bend_widths[:, None]
+    _, changes = random_walk(at)
+    widths = np.where(at[1:-1] < np.log(_TURNOVER[1]), _TURNOVER[0], _CURVATURE)
+    widths[-1] = _LAST_BEND
+    bends = changes / widths[:, None]
     level = identity.mean(axis=0)
     mean_slope = (identity[-1] - identity[0]) / (at[-1] - at[0])
     whitening = np.vstack([level / _LOG_POWER[1], mean_slope / _SLOPE[1], bends])

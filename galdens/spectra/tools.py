@@ -131,6 +131,16 @@ def fit_bands(shape: NDArray, powers: NDArray, edges: Edges) -> NDArray[np.float
     return shape
 
 
+def random_walk(places: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Matrices that take a curve's values at these places to its slopes, and to their changes.
+
+    Each change is over the root of its distance, so if the slope does a random walk they have one variance.
+    """
+    gaps = np.diff(places)
+    slopes = np.diff(np.eye(len(places)), axis=0) / gaps[:, None]
+    return slopes, np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+
+
 def correlation_function(cl: NDArray, size: int) -> NDArray[np.float64]:
     """ξ(θ) of a spectrum, at `size` angles from 0 to π."""
     return transformcl.corr(np.pad(cl, (0, size - len(cl))))
