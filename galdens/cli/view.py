@@ -32,9 +32,7 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     add = parser.add_argument_group("the viewer").add_argument
     add("-o", "--output", required=True, metavar="SKY.html", help="the file to write")
     add("--map", action="store_true", help="each INPUT is a plain HEALPix map, and not counts")
-    text = (
-        "a CSV, ECSV, FITS or VOTable file of places to mark: lon and lat, l and b, or ra and dec, and name"
-    )
+    text = "a table of places to mark: lon and lat, l and b, or ra and dec, and name"
     add("--markers", metavar="TABLE", help=text)
     text = "mark the peaks and voids of the result, smoothed by a beam of this many degrees"
     add("--structures", type=float, metavar="FWHM", help=text)
@@ -122,17 +120,24 @@ def _is_result(path: str) -> bool:
 
 
 def _read_table(path: str) -> Any:
-    from astropy.table import Table
+    """A small table in any format that a catalogue may have."""
+    import numpy as np
+    from astropy.table import Column, Table
 
-    from galdens.io.files import existing_file
+    from galdens.io.tables import open_table
+    from galdens.io.tables.angles import unit_named
+    from galdens.viewer.markers import position_columns
 
-    file = existing_file(path)
-    try:
-        if file.suffix.lower() == ".csv":
-            return Table.read(file, format="ascii.csv", encoding="utf-8-sig", comment="#")
-        return Table.read(file)
-    except Exception as error:  # each format raises its own kinds
-        raise InputError(
-            f"{path} cannot be read as a table of markers: give a CSV file in UTF-8 with commas and a "
-            "header, or an ECSV, FITS or VOTable file."
-        ) from error
+    source = open_table(path, path, position_columns, choose=lambda tables: next(iter(tables.values())))
+    positions = position_columns(source.names)
+    blocks = [arrays for _, arrays in source.blocks(range(len(source.names)))]
+    table = Table(meta={"frame": source.card("FRAME").lower() or None})
+    for column, name in enumerate(source.names):
+        if column in positions:
+            numbers = np.concatenate([source.numbers(block[column], column) for block in blocks] or [[]])
+            stated = source.units.get(name, "")
+            unit = unit_named(stated) or stated or "deg"
+            table[name] = Column(numbers, unit="hourangle" if unit == "hour" else unit)
+        elif all(block[column].size == len(block[0]) for block in blocks):  # and not a vector in each row
+            table[name] = np.concatenate([np.ravel(block[column]) for block in blocks] or [[]])
+    return table

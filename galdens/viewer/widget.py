@@ -17,7 +17,7 @@ from galdens.errors import InputError, check_choice, check_number
 from galdens.io.atomic import atomic_path
 from galdens.places import directions
 from galdens.plots.maps import plot_map
-from galdens.plots.style import panels, to_png
+from galdens.plots.style import drawing_on, to_png
 from galdens.survey import FRAMES
 from galdens.viewer.markers import read_markers
 from galdens.viewer.scene import COMMON_FRAME, build_scene
@@ -195,6 +195,6 @@ def _still(tracer: Tracer) -> bytes:
         assert tracer.survey is not None
         values, label = np.where(tracer.survey.observed, tracer.survey.counts, np.nan), "galaxies in a pixel"
     title = "A still of the viewer. Run this cell to turn and zoom it."
-    _, ax = panels(width=4.4, height=3.1)
-    figure = plot_map(values, ax=ax, title=title, source=tracer, label=label, outline=tracer.observed)
+    with drawing_on(None, width=4.4, height=3.1) as (figure, ax):
+        plot_map(values, ax=ax, title=title, source=tracer, label=label, outline=tracer.observed)
     return to_png(figure, compact=True)

@@ -11,7 +11,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from galdens import InputError, JointReconstruction, SkyMap
+from galdens import InputError, JointReconstruction, SkyMap, find_structures
 from galdens.cli import main
 from galdens.viewer.widget import explore
 
@@ -105,7 +105,7 @@ def test_bad_input_is_refused(sky, tmp_path):
         explore(result).save(tmp_path / "sky.html")
 
 
-def test_the_command(sky, tmp_path, monkeypatch, capsys):
+def test_the_command(sky, scene, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     result, survey = sky(8, draws=12)
     result.write("density.fits")
@@ -115,14 +115,22 @@ def test_the_command(sky, tmp_path, monkeypatch, capsys):
 
     def view(line):
         assert main(["view", *line.split(), "-o", "sky.html", "--overwrite"]) == 0
-        scene = scene_in(tmp_path / "sky.html")
-        return " ".join(scene["tracers"][0]["maps"]), scene["markers"]
+        saved = scene_in(tmp_path / "sky.html")
+        return " ".join(saved["tracers"][0]["maps"]), saved["markers"]
 
     assert view("density.fits") == ("mean error observed", [])
     assert view("density.fits counts.fits")[0] == "mean error counts observed"
     assert view("counts.fits")[0] == "counts observed"
     assert view("kappa.fits --map --markers places.csv")[1][0]["name"] == "Coma"
     assert {marker["kind"] for marker in view("density.fits --structures 10")[1]} == {"peak", "void"}
+
+    result = replace(result, frame="ecliptic")  # a table of structures carries its frame in a file too
+    expected = scene(result, markers=(structures := find_structures(result, 10)))["markers"]
+    for name in ("structures.ecsv", "structures.fits"):
+        structures.write(name)
+        markers = view(f"density.fits --markers {name}")[1]
+        np.testing.assert_allclose(*([each["vector"] for each in some] for some in (markers, expected)))
+        assert markers[0]["kind"] == "peak"
 
     for line, message in [
         ("density.fits -o sky.html", "already exists"),
