@@ -134,10 +134,12 @@ def _read_table(path: str) -> Any:
     table = Table(meta={"frame": source.card("FRAME").lower() or None})
     for column, name in enumerate(source.names):
         if column in positions:
-            numbers = np.concatenate([source.numbers(block[column], column) for block in blocks] or [[]])
+            numbers = np.concatenate(
+                [source.numbers(block[column], column) for block in blocks] or [np.empty(0)]
+            )
             stated = source.units.get(name, "")
             unit = unit_named(stated) or stated or "deg"
             table[name] = Column(numbers, unit="hourangle" if unit == "hour" else unit)
         elif all(block[column].size == len(block[0]) for block in blocks):  # and not a vector in each row
-            table[name] = np.concatenate([np.ravel(block[column]) for block in blocks] or [[]])
+            table[name] = np.concatenate([np.ravel(block[column]) for block in blocks] or [np.empty(0)])
     return table

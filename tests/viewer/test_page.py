@@ -130,6 +130,19 @@ def test_the_read_out_is_healpys_pixel_at_each_zoom(show, sky, nside, frame, cen
     assert len(scales) >= 3
 
 
+def test_round_positions_on_the_pixels_edges_are_healpys(show, sky):
+    page = show(explore(*sky(16)), reduced_motion="reduce")
+    for lon, lat in [
+        (90, 60),
+        (0, -50),
+        (180, 0),
+        (45, 0),
+        (270, 10),
+    ]:  # at (0, 0) healpy's own rounding decides
+        go_to(page, f"{lon} {lat}")
+        assert_says(part(page, "pixel").text_content(), "pixel #", hp.ang2pix(16, lon, lat, lonlat=True))
+
+
 def test_the_sky_follows_the_mouse(show, sky):
     page = show(explore(*sky(32), zoom=(100, 20, 30)), reduced_motion="reduce")
     page.mouse.move(400, 300)

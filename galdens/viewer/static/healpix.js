@@ -33,7 +33,9 @@ export function cellAt(nside, u, v) {
 /** The cell of a unit vector. */
 export function cellOf(nside, [x, y, z]) {
   const place = new Float64Array(2);
-  flatten((Math.atan2(y, x) / (Math.PI / 2) + 4) % 4, z, place, 0);
+  // A round position may lie on a pixel's edge, where the noise of a rotation must not choose the side.
+  const tidy = (value) => Number(value.toFixed(12));
+  flatten(tidy(Math.atan2(y, x) / (Math.PI / 2) + 4) % 4, tidy(z), place, 0);
   return cellAt(nside, ...place);
 }
 
