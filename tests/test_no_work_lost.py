@@ -110,7 +110,7 @@ def test_a_result_whose_folder_has_gone_is_saved_elsewhere_and_the_sacc_file_sta
 FULL_DISK = """
 import resource, signal, sys, warnings
 import galdens
-survey = galdens.simulate.mock_survey(4, mean_count=50, rng=0).survey
+survey = galdens.simulate.mock_survey(8, mean_count=50, rng=0).survey
 bands = galdens.measure_bands(survey, mocks=40, rng=0, workers=1)
 import galdens.io.results.sacc_file, galdens.io.checkpoint, h5py
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -129,6 +129,6 @@ def test_a_full_disk_gives_a_message_and_does_not_end_a_run(run_python, monkeypa
     monkeypatch.setenv("PYTHONPATH", str(Path(galdens.__file__).parents[1]))
     done = run_python(FULL_DISK)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("enough space") == 3 and done.stdout.split()[-1] == "192"
+    assert done.stdout.count("enough space") == 3 and done.stdout.split()[-1] == "768"
     assert "no newer checkpoint" in done.stderr
     assert [path.name for path in Path().iterdir() if not path.name.startswith(".c")] == []

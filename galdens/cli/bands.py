@@ -3,10 +3,11 @@
 import argparse
 import os
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from galdens.cli.inputs import count_samples, input_files, read_points_or_maps, read_samples
-from galdens.cli.outputs import check_distinct, say
+from galdens.cli.outputs import Saving, check_distinct, say
 from galdens.cli.reconstruct import add_command
 from galdens.cli.running import add_run_options, run_keywords, running
 from galdens.cli.sacc import add_sacc_options, read_distributions, redshift_files, write_sacc_file
@@ -28,11 +29,13 @@ _EXAMPLES = """examples:
 
 # Each is a keyword of `read_map`, with its flag's metavar and help.
 _MAP_OPTIONS = {
-    "mask": ("FILE", "its mask; default: its file's mask column, or wherever it has a value"),
+    "mask": ("FILE", "its mask; default: its file's own. With one map, repeat it for several masks"),
+    "mask_power": ("P", "the power of its mask that it holds: 2 for ACT's kappa; default: 0"),
     "frame": ("F", "galactic, equatorial or ecliptic; needed unless its file says"),
     "quantity": ("Q", "cmb_convergence or cmb_temperature, for the SACC file; default: generic"),
-    "beam": ("BEAM", "a Gaussian beam's FWHM in arcminutes, or a table of B_l from l = 0"),
+    "beam": ("BEAM", "a Gaussian beam's FWHM in arcminutes, or a table of B_l"),
     "pixel_window": ("yes|no", "no, if it was synthesised at the pixels' centres; default: yes"),
+    "unit": ("UNIT", "for the SACC file; default: what its file says"),
     "column": ("NAME", "its column, if its file has several"),
     "ordering": ("O", "ring or nested, if its file does not say"),
     "hdu": ("HDU", "its FITS extension, or its path in an HDF5 file"),
@@ -81,6 +84,7 @@ def _bands(arguments: argparse.Namespace) -> None:
     from galdens.runtime.seeds import seed_of
     from galdens.spectra.estimate import measure_bands
     from galdens.spectra.tracers import check_count, check_size
+    from galdens.sphere.pixels import MAX_NSIDE
 
     for option in ("edges", "mocks", "jackknife", "dipole"):
         value = getattr(arguments, option)
@@ -100,23 +104,27 @@ def _bands(arguments: argparse.Namespace) -> None:
     check_count(samples, len(arguments.map), 1)
     if arguments.theory is not None:
         keywords["theory"] = read_theory(arguments.theory)
-    if arguments.nside is not None and arguments.nside > 0:  # the reader refuses any other
+    if arguments.nside is not None and 0 < arguments.nside <= MAX_NSIDE:  # the reader refuses any other
         check_size(arguments.nside, samples, len(arguments.map), workers=arguments.workers)
     distributions = read_distributions(arguments, samples)
 
-    maps = _read_maps(arguments)
+    maps = _read_maps(arguments, samples)
     galaxies = read_samples(arguments) if arguments.nside is not None else read_points_or_maps(arguments)
     with running(arguments, "mocks") as services:
         bands = measure_bands([*galaxies, *maps], **keywords, **services)
-    _report(bands)
-    if keywords.get("mocks") != 0 and keywords.get("jackknife") is None:
-        say(f"The covariance's seed was {keywords['rng']}.")
-    if arguments.output is not None:
-        with atomic_path(arguments.output, overwrite=arguments.overwrite) as temporary:
-            _table(bands, keywords["rng"]).write(temporary, format="ascii.ecsv")
-        say(f"Wrote {arguments.output}")
-    if arguments.sacc is not None:
-        write_sacc_file(arguments, bands, distributions)
+    with Saving(arguments.overwrite) as saving:
+        if arguments.output is not None:
+            saving.save(arguments.output, partial(_write_table, _table(bands, keywords["rng"])))
+        if arguments.sacc is not None:
+            write_sacc_file(arguments, bands, distributions, saving)
+        _report(bands)
+        if keywords.get("mocks") != 0 and keywords.get("jackknife") is None:
+            say(f"The covariance's seed was {keywords['rng']}.")
+
+
+def _write_table(table: "Table", path: str, *, overwrite: bool) -> None:
+    with atomic_path(path, overwrite) as temporary:
+        table.write(temporary, format="ascii.ecsv")
 
 
 def _flag(option: str) -> str:
@@ -129,7 +137,7 @@ def _map_files(arguments: argparse.Namespace) -> list[tuple[str, str]]:
     return [("map", path) for path in paths]
 
 
-def _read_maps(arguments: argparse.Namespace) -> list["SkyMap"]:
+def _read_maps(arguments: argparse.Namespace, samples: int) -> list["SkyMap"]:
     """Read each --map, and print what was understood."""
     from dataclasses import replace
 
@@ -139,6 +147,8 @@ def _read_maps(arguments: argparse.Namespace) -> list["SkyMap"]:
     names = [name for name, _ in arguments.map]
     if len(set(names)) < len(names):
         raise InputError("two --map have the same name: give each a name of its own.")
+    for name in set(names).intersection(_galaxy_names(samples)):
+        raise InputError(f"--map {name} has the name of a survey's tracer: give the map another.")
     files = [name for name, path in arguments.map if path not in planck.FILES or os.path.exists(path)]
     options = dict(zip(files, _map_options(arguments, len(files)), strict=True))
     maps = []
@@ -160,6 +170,9 @@ def _map_options(arguments: argparse.Namespace, files: int) -> list[dict[str, An
             continue
         if files == 0:
             raise InputError(f"{_flag(option)} does not apply, as no --map names a file: drop it.")
+        if option == "mask" and files == 1 and len(texts) > 1:
+            keywords[0][option] = texts
+            continue
         if len(texts) not in (1, files):
             raise InputError(
                 f"{_flag(option)} is given {len(texts)} times: give it once, or once for each file."
@@ -175,14 +188,18 @@ def _map_value(option: str, text: str) -> Any:
         if text.lower() not in ("yes", "no", "true", "false"):
             raise InputError(f"--map-pixel-window is {text!r}: give yes or no.")
         return text.lower() in ("yes", "true")
-    if option == "beam":
-        with suppress(ValueError):  # anything but a width is a file
+    if option in ("beam", "mask_power"):
+        with suppress(ValueError):  # any other beam is a file
             return float(text)
     return text
 
 
+def _galaxy_names(samples: int) -> list[str]:
+    return [f"galaxies_{i}" for i in range(samples)]
+
+
 def _tracer_names(bands: "Bands") -> list[str]:
-    return [*(f"galaxies_{i}" for i in range(bands.samples)), *(each.name for each in bands.maps)]
+    return [*_galaxy_names(bands.samples), *(each.name for each in bands.maps)]
 
 
 def _report(bands: "Bands") -> None:

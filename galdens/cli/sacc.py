@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -123,10 +122,7 @@ def _warn_if_outside_bins(distributions: "list[Distribution]", column: str, edge
 
 
 def write_sacc_file(
-    arguments: argparse.Namespace,
-    bands: "Bands",
-    distributions: "list[Distribution] | None",
-    saving: Saving | None = None,
+    arguments: argparse.Namespace, bands: "Bands", distributions: "list[Distribution] | None", saving: Saving
 ) -> None:
     """Write the file of --sacc, and say which n(z) each tracer has."""
     remarks = [f"  {_RESCALED}"]
@@ -134,5 +130,4 @@ def write_sacc_file(
         remarks.append(f"  n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
     data_type = arguments.sacc_data_type or "standard"
     write = partial(bands.write_sacc, redshifts=distributions, data_type=data_type)
-    with nullcontext(saving) if saving else Saving(arguments.overwrite) as saving:
-        saving.save(arguments.sacc, write, "".join(f"\n{line}" for line in remarks))
+    saving.save(arguments.sacc, write, "".join(f"\n{line}" for line in remarks))

@@ -20,6 +20,7 @@ class MapLabel(NamedTuple):
 
     name: str
     quantity: str
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

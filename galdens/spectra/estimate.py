@@ -122,7 +122,7 @@ def measure_bands(
             "cross-spectrum is left out."
         )
     bands = _with_covariance(estimator, errors, workers, stages)
-    labels = tuple(MapLabel(sky.name, sky.quantity) for sky in tracers.maps)
+    labels = tuple(MapLabel(sky.name, sky.quantity, sky.unit) for sky in tracers.maps)
     return replace(bands, maps=labels, mock=bands.mock or any(sky.mock for sky in tracers.maps))
 
 

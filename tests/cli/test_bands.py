@@ -64,7 +64,7 @@ def test_the_command_gives_what_the_function_does(mock, capsys):
         ("--map a kappa.fits --map-frame galactic --map-beam dndz.txt", "may not be the multipole"),
         ("--map a kappa.fits --map-frame galactic --sacc kappa.fits --overwrite", "same file"),
         ("--edges 2 100", "edges are"),
-        ("--nside 1000000", "GB"),
+        ("--nside 8192", "GB"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(mock, capsys, tmp_path, flags, message):

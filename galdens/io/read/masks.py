@@ -18,7 +18,7 @@ from galdens.io.read.sources import interpret, keep_usual_frames, open_source
 from galdens.io.tables.table import Table
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.coverage import Coverage, runs
-from galdens.sphere.masks import Mask
+from galdens.sphere.masks import AMPLE_HELD, Mask, nside_to_hold
 from galdens.sphere.pixels import grid
 from galdens.sphere.ringing import DEEPEST_RINGING, remove_ringing
 
@@ -27,10 +27,6 @@ _NEGLIGIBLE = 1e-12  # what is left of a zero after a rotation or a smoothing
 # An area that is measured with random points may exceed 1.
 _USUAL_SCATTER = 1.1  # more gets a warning
 _LARGEST_SCATTER = 1.25  # more is refused
-# A mask of ranges is also held as a map: this much finer than the survey, within these limits on its nside.
-_HELD_FINER = 8
-_LEAST_HELD = 256
-_AMPLE_HELD = 1024
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ def mask_of_randoms(source: MapStream) -> tuple[Mask, NDArray[np.float64]]:
     if numbers.min() < 0:
         raise InputError(f"{source.label} holds {numbers.min():g}, which is no number of randoms: make it 0.")
     most = numbers.max()
-    mask = _load(source.transformed(lambda values: values / most), _AMPLE_HELD)
+    mask = _load(source.transformed(lambda values: values / most), AMPLE_HELD)
     return replace(mask, fractional=True), numbers
 
 
@@ -98,8 +94,7 @@ def _with_column_where_found(tables: Sequence[Table], roles: Sequence[Role]) -> 
 
 
 def _from_table(table: Table, role: Role, nside: int, invert: bool) -> Mask:
-    wanted = min(max(_HELD_FINER * nside, _LEAST_HELD), max(nside, _AMPLE_HELD))
-    held = 1 << (wanted - 1).bit_length()  # the next power of two
+    held = nside_to_hold(nside)
     if is_moc(table):
         mask = _from_ranges(read_moc(table), held, frame_of(table, role) or "equatorial", "MOC", invert)
     else:

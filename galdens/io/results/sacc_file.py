@@ -1,5 +1,6 @@
 """Bandpowers as a SACC file, which likelihood codes read."""
 
+import io
 import os
 import re
 from itertools import count
@@ -23,7 +24,16 @@ _CROSS_TYPES = {
     "generic": "cl_00",
 }
 _TRACER_NAME = r"[A-Za-z][A-Za-z0-9_-]{0,39}"  # what both FITS and HDF5 can name a table after
+_MICRO = str.maketrans("\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}", "uu")  # a FITS header is ASCII
 _HDF5_SUFFIXES = (".hdf5", ".h5", ".hdf", ".hd5")
+
+
+class _MemoryFile(io.BytesIO):
+    """Where HDF5 is written first, since that library crashes on a full disk."""
+
+    def __fspath__(self) -> str:
+        """sacc asks whether its file exists already."""
+        return ""
 
 
 def write_sacc(
@@ -38,7 +48,9 @@ def write_sacc(
 
     with atomic_output(path, overwrite) as temporary:
         if Path(os.fspath(path).removesuffix(".gz")).suffix.lower() in _HDF5_SUFFIXES:
-            data.save_hdf5(str(temporary))
+            in_memory = _MemoryFile()
+            data.save_hdf5(in_memory)
+            temporary.write_bytes(in_memory.getbuffer())
         else:
             data.save_fits(str(temporary))
     if redshifts is None:
@@ -77,11 +89,20 @@ def _add_map_tracers(data: sacc.Sacc, bands: Bands) -> list[str]:
     """Add a tracer for each outside map, and return their names. The beams are 1: the windows hold them."""
     ell = np.arange(bands.theory_windows.shape[1])
     names = []
-    for k, (name, quantity) in enumerate(bands.maps):
+    for k, (given, quantity, unit) in enumerate(bands.maps):
+        name = given
         taken = [each.lower() for each in data.tracers]
         if not re.fullmatch(_TRACER_NAME, name) or name.lower() in taken:
             name = next(each for n in count(k) if (each := f"{quantity}_{n}") not in taken)
-        data.add_tracer("Map", name, quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)))
+        if given and name != given:
+            warn(
+                f"the map {given!r} is called {name!r} in the SACC file: to keep a name, make it unique, and "
+                "of up to 40 letters, digits, _ and -, with a letter first."
+            )
+        unit = unit.translate(_MICRO).encode("ascii", "backslashreplace").decode() or "none"
+        data.add_tracer(
+            "Map", name, quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)), map_unit=unit
+        )
         names.append(name)
         if quantity == "generic":
             warn(
