@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -46,37 +47,85 @@ def band_powers(survey: Survey, edges: Sequence[int], guess: NDArray, *, correct
 def joint_band_powers(
     survey: Survey, sky: SkyMap | None, edges: Sequence[int], *, dipole: bool = False, quick: bool = False
 ) -> tuple[NDArray, NDArray]:
-    """The bandpowers of the galaxies, and then of their cross-spectrum with any map, and their covariance.
+    """`all_band_powers` of one survey and any one map."""
+    return all_band_powers([survey], [] if sky is None else [sky], edges, dipole=dipole, quick=quick)
+
+
+def all_band_powers(
+    surveys: Sequence[Survey],
+    maps: Sequence[SkyMap],
+    edges: Sequence[int],
+    *,
+    dipole: bool = False,
+    quick: bool = False,
+) -> tuple[NDArray, NDArray]:
+    """The bandpowers of surveys and maps, in galdens's order, and their covariance.
 
     Nothing is kept between calls. The covariance is Gaussian, with the measured spectra in it (Nicola et al.
-    2021). `quick` takes NaMaster's fastest setting: no iterations, and no multipoles above the last band.
+    2021). Templates are deprojected, and the bias of that is left in, which saves time. `quick` takes
+    NaMaster's fastest setting: no iterations, and no multipoles above the last band.
     """
-    lmax = edges[-1] - 1 if quick else 3 * survey.nside - 1
+    nside = surveys[0].nside
+    lmax = edges[-1] - 1 if quick else 3 * nside - 1
     options = {"lmax": lmax, "lmax_mask": lmax, "n_iter": 0, "n_iter_mask": 0} if quick else {}
-    templates = list(survey.templates.values())
-    if dipole:
-        templates += hp.pix2vec(survey.nside, np.arange(survey.counts.size))
-    if templates:
-        options["templates"] = np.array([np.ones(survey.counts.size), *templates])[:, None]
-    fields = [nmt.NmtField(survey.completeness, [np.nan_to_num(survey.overdensity)], **options)]
-    options.pop("templates", None)
-    if sky is not None:
-        fields.append(nmt.NmtField(sky.mask, [np.nan_to_num(sky.values)], **options))
+    fields = []
+    for survey in surveys:
+        templates = [np.nan_to_num(each) for each in survey.templates.values()]
+        if dipole:
+            templates += hp.pix2vec(nside, np.arange(survey.counts.size))
+        stacked = np.array([np.ones(survey.counts.size), *templates])[:, None] if templates else None
+        delta = np.nan_to_num(survey.overdensity)
+        fields.append(nmt.NmtField(survey.completeness, [delta], templates=stacked, **options))
+    fields += [nmt.NmtField(sky.mask, [np.nan_to_num(sky.values)], **options) for sky in maps]
 
     count = len(edges) - 1
-    all_edges = np.unique([*edges, lmax + 1])
-    bins = nmt.NmtBin.from_edges(all_edges[:-1], all_edges[1:])
-    couplings = [nmt.NmtWorkspace.from_fields(fields[0], each, bins) for each in fields]
-    pseudo = [nmt.compute_coupled_cell(fields[0], each) for each in fields]
-    pseudo[0] -= 4 * np.pi / survey.counts.size / survey.mean_count * survey.sky_fraction
-    means = [coupling.decouple_cell(cl)[0, :count] for coupling, cl in zip(couplings, pseudo, strict=True)]
+    all_pairs = list(combinations_with_replacement(range(len(fields)), 2))
+    pairs = [(i, j) for i, j in all_pairs if i < len(surveys)]
+    couplings = [nmt.NmtWorkspace.from_fields(fields[i], fields[j], _bins(edges, lmax)) for i, j in pairs]
+    means = []
+    for (i, j), coupling in zip(pairs, couplings, strict=True):
+        pseudo = nmt.compute_coupled_cell(fields[i], fields[j])
+        if i == j:
+            pseudo -= 4 * np.pi / surveys[i].counts.size / surveys[i].mean_count * surveys[i].sky_fraction
+        means.append(coupling.decouple_cell(pseudo)[0, :count])
 
-    spectra = {(i, j): nmt.get_iNKA_cell(fields[i], fields[j]) for i, j in np.ndindex((len(fields),) * 2)}
-    covariance = np.empty((len(fields), count, len(fields), count))
-    for i, j in combinations_with_replacement(range(len(fields)), 2):
-        errors = nmt.NmtCovarianceWorkspace.from_fields(fields[0], fields[i], fields[0], fields[j])
-        four = spectra[0, 0], spectra[0, j], spectra[i, 0], spectra[i, j]
-        block = errors.gaussian_covariance(*four, couplings[i], couplings[j])[:count, :count]
-        covariance[i, :, j] = block
-        covariance[j, :, i] = block.T
-    return np.concatenate(means), covariance.reshape(len(fields) * count, -1)
+    spectra = {}
+    for i, j in all_pairs:
+        spectra[i, j] = spectra[j, i] = nmt.get_iNKA_cell(fields[i], fields[j])
+    covariance = np.empty((len(pairs), count, len(pairs), count))
+    for one, other in combinations_with_replacement(range(len(pairs)), 2):
+        (a, b), (c, d) = pairs[one], pairs[other]
+        errors = nmt.NmtCovarianceWorkspace.from_fields(fields[a], fields[b], fields[c], fields[d])
+        four = spectra[a, c], spectra[a, d], spectra[b, c], spectra[b, d]
+        block = errors.gaussian_covariance(*four, couplings[one], couplings[other])[:count, :count]
+        covariance[one, :, other] = block
+        covariance[other, :, one] = block.T
+    return np.concatenate(means), covariance.reshape(len(pairs) * count, -1)
+
+
+def _bins(edges: Sequence[int], lmax: int) -> "nmt.NmtBin":
+    """These bands, and one more that reaches `lmax` if they do not."""
+    all_edges = np.unique([*edges, lmax + 1])
+    return nmt.NmtBin.from_edges(all_edges[:-1], all_edges[1:])
+
+
+def catalogue_band_powers(
+    galaxies: Any, randoms: Any, edges: Sequence[int], *, lmax: int | None = None, covariance: bool = False
+) -> tuple[NDArray, NDArray]:
+    """The bandpowers of a table with RA, DEC and perhaps w, and their windows or else their `covariance`.
+
+    By default nothing is computed above the last band, which is the fastest setting.
+    """
+    lmax = lmax or edges[-1] - 1
+    arrays = []
+    for table in (galaxies, randoms):
+        arrays += [table[["RA", "DEC"]].to_numpy().T, np.asarray(table.get("w", np.ones(len(table))))]
+    field = nmt.NmtFieldCatalogClustering(*arrays, lmax, lonlat=True, retain_catalog=covariance)
+    coupling = nmt.NmtWorkspace.from_fields(field, field, _bins(edges, lmax))
+    count = len(edges) - 1
+    mean = coupling.decouple_cell(nmt.compute_coupled_cell(field, field))[0, :count]
+    if not covariance:
+        return mean, coupling.get_bandpower_windows()[0, :count, 0]
+    cl = nmt.get_iNKA_cell(field, field)
+    errors = nmt.NmtCovarianceWorkspace.from_fields(field, field)
+    return mean, errors.gaussian_covariance(cl, cl, cl, cl, coupling)[:count, :count]

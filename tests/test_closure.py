@@ -13,6 +13,7 @@ import sacc
 from galdens.course import mock_release
 
 pytest.importorskip("pyccl")
+from benchmarks import patchy_closure
 from benchmarks.closure import close
 
 
@@ -31,3 +32,11 @@ def test_the_release_owes_nothing_to_the_code_that_it_tests():
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     modules += [name.name for node in nodes if isinstance(node, ast.Import) for name in node.names]
     assert "healpy" in modules and not any(module.startswith("galdens") for module in modules)
+
+
+def test_a_patchy_release_gives_back_its_spectra_with_no_pixels(tmp_path):
+    (found,) = patchy_closure.close(tmp_path, 32, 0, [["--theory", "{folder}/theory.csv", "--mocks", "100"]])
+    assert abs(found.pull) < 3 and found.error < 0.2
+    assert found.chi2 < 1.7
+    assert [warning for warning in found.warnings if "footprint is small" not in warning] == []
+    assert sacc.Sacc.load(str(tmp_path / "bands.sacc")).metadata["nside"] == 0

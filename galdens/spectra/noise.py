@@ -24,6 +24,8 @@ from galdens.survey import RANDOMS_LABEL, Survey, error_from_randoms
 # about 40% of a cluster's galaxies, and by this many of its errors, before a pixel's weight follows it.
 _FIBRE_FACTOR = 1 / 0.6
 _NOISE_ERRORS = 3.0
+# With fewer randoms a pixel, so many pixels have none, and are masked, that R + 1 is no better than R.
+_ENOUGH_RANDOMS = 8.5
 
 
 def error_share(variance: NDArray) -> NDArray:
@@ -44,7 +46,7 @@ def with_unbiased_ratio(survey: Survey) -> Survey:
     completeness and in the randoms' e² = 1 / R.
     """
     variance = error_from_randoms(survey) ** 2
-    if not variance.any():
+    if not variance.any() or np.median(variance[survey.observed]) > 1 / _ENOUGH_RANDOMS:
         return survey
     completeness = survey.completeness * (1 + variance)
     shared_errors = dict(survey.shared_errors)

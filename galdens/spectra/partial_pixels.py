@@ -24,7 +24,7 @@ _LEAK = 1.7  # k, from fine skies that were binned through tiles, holes and real
 # The noise of weights and randoms makes neighbours differ too, by up to this many times its variance.
 _NOISE_MARGIN = 1.5
 _WHOLE_QUANTILE = 0.9  # of a noisy completeness, that of a whole pixel
-_LEAST_SHARE = 1e-3  # of a pixel: a thinner sliver counts as this
+_LEAST_SHARE = 0.05  # of a pixel: a thinner sliver counts as this, since real spectra steepen
 _TOLERATED_ERRORS = 1 / 3
 _TOLERATED_LEAK = 0.01  # of the last band: the estimate cannot tell less from nothing
 

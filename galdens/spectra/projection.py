@@ -32,7 +32,7 @@ from galdens.sphere.pixels import parents
 _MODES_A_TEMPLATE = 12
 _LEAST_MODES = 100
 _CHEAP_NSIDE = 16  # up to which every band does. No row's grid is coarser
-_FIDUCIAL_TURNOVER = 10  # the fiducial spectrum is 1 / (ℓ + this)
+_FIDUCIAL_TURNOVER = 5  # the fiducial spectrum is 1 / (ℓ + this)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,11 @@ _ACCURACY = 1e-5  # of the transform, relative to the largest harmonics; single 
 # Two points this near, in radians, are one. Single precision rounds a longitude by a quarter of that.
 SAME_POSITION = math.radians(0.2 / 3600)
 
+# Points are tested for regularity if they are this many, on a patch of at most that many. Independent ones
+# then have half of their close pairs, or fewer, by a chance of five standard errors.
+_TESTED_POINTS = (5000, 20_000)
+_CLOSE_PAIR = 0.04
+
 _KEY_NSIDE = 2**19  # a key stands for a pixel of 0.4 arcseconds
 _MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)  # SplitMix64's, which spread a number over all bits
 _SKETCH_SIZE = 4096  # keys, which measure an overlap of 1% to a sixth of itself
@@ -61,6 +66,22 @@ class PositionIndex:
             mine.append(rows[found])
             theirs.append(np.where(distances[0] < distances[1], *candidates)[found])
         return np.concatenate(mine), np.concatenate(theirs)
+
+
+def is_regular(vectors: NDArray[np.float64]) -> bool:
+    """Whether points (n, 3) lie on a lattice, or are quasi-random, and so have no shot noise.
+
+    Among independent points, the nearest neighbour's squared distance over the next one's is uniform from 0
+    to 1, whatever their density and their mask. Regular points lack the close pairs.
+    """
+    from scipy.spatial import KDTree  # slow to import
+
+    if len(vectors) < _TESTED_POINTS[0]:
+        return False
+    count = min(len(vectors), _TESTED_POINTS[1])
+    patch = vectors[np.argpartition(vectors @ -vectors[0], count - 1)[:count]]
+    nearest, second = KDTree(patch).query(patch, [2, 3])[0].T
+    return bool(np.mean(nearest**2 <= _CLOSE_PAIR * second**2) < _CLOSE_PAIR / 2)
 
 
 def position_keys(vectors: NDArray[np.float64]) -> NDArray[np.uint64]:

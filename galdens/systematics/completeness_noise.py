@@ -128,11 +128,6 @@ def _truncation_factor(variance: NDArray) -> NDArray[np.float64]:
     return np.interp(local_mean, probability @ number, factor, right=1)[cell]
 
 
-def is_regular(weights: NDArray, squares: NDArray) -> bool:
-    """Whether randoms lie on a lattice, or come from a quasi-random sequence, and so have no shot noise."""
-    return _share_of_poisson_scatter(weights, squares) < 1
-
-
 def _share_of_poisson_scatter(weights: NDArray, squares: NDArray) -> float:
     """1 for independent points, and for regular ones their variance between neighbours over Poisson's."""
     pairs = (weights[1:] > 0) & (weights[:-1] > 0)  # consecutive RING pixels are neighbours

@@ -19,8 +19,9 @@ from galdens.errors import InputError
 from galdens.runtime.memory import check_fits_in_memory
 from galdens.sphere.fine_pixels import is_resolved, observed_pixels, outline
 from galdens.sphere.pixels import grid, parents
+from galdens.sphere.points import is_regular
 from galdens.survey import Survey
-from galdens.systematics.completeness_noise import combined_variance, is_regular
+from galdens.systematics.completeness_noise import combined_variance
 from galdens.systematics.regression import fit_selection, regress, same_terms
 from galdens.systematics.weights import Binned, WeightSums, select
 
@@ -51,9 +52,7 @@ def selection_of(catalogue: Catalogue, nside: int) -> Selection:
     """The randoms or, without any, the masks in pixels of this resolution."""
     if catalogue.randoms is not None:
         randoms = catalogue.randoms
-        coarse = randoms.coarse_nside
-        sums = _sums(randoms.vectors, randoms.weights, coarse)
-        return Selection(randoms.vectors, randoms.weights, noisy=not is_regular(*sums))
+        return Selection(randoms.vectors, randoms.weights, noisy=not is_regular(randoms.vectors))
 
     coarse, cells = outline(catalogue.footprint, nside)
     check_fits_in_memory(
@@ -71,18 +70,12 @@ def covered_galaxies(catalogue: Catalogue) -> Points:
     kept = galaxies.weights > 0
     if catalogue.randoms is not None:
         nside = galaxies.coarse_nside
-        area = _sums(catalogue.randoms.vectors, catalogue.randoms.weights, nside).weights
+        randoms = catalogue.randoms
+        area = np.bincount(grid(nside).vec2pix(randoms.vectors), randoms.weights, 12 * nside**2)
         kept &= area[grid(nside).vec2pix(galaxies.vectors)] > 0
     if not kept.any():
         raise InputError(f"no galaxy of {catalogue.name} lies among its randoms: check --randoms.")
     return galaxies if kept.all() else galaxies[kept]
-
-
-def _sums(vectors: NDArray[np.float64], weights: NDArray, nside: int) -> WeightSums:
-    pixels = grid(nside).vec2pix(vectors)
-    first: NDArray = np.bincount(pixels, weights, 12 * nside**2)
-    second: NDArray = np.bincount(pixels, weights**2, 12 * nside**2)
-    return WeightSums(first, second)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from galdens import measure_bands, read_survey
+from galdens import Survey, measure_bands, read_survey
 from galdens.simulate import mock_survey
 from galdens.spectra import band_powers, measure_spectrum
 from galdens.spectra.estimate import regressed_field
@@ -95,3 +95,52 @@ def test_weights_restore_the_fibres_lost_in_dense_regions():
         found = [Estimator(fields(survey), EDGES).measure(), band_powers(measure_spectrum(survey).cl, EDGES)]
         ratios.append(found / band_powers(hp.anafast(mock.delta, lmax=32, iter=0), EDGES))
     np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.025)
+
+
+@pytest.mark.parametrize("uneven", ["weights", "randoms"])
+def test_uneven_weights_or_randoms_print_no_step(uneven):
+    rng, steps = np.random.default_rng(0), []
+    third = np.arange(NPIX) < NPIX // 3
+    for _ in range(SEEDS):
+        galaxies = catalogue(rng.poisson(10, NPIX))
+        if uneven == "weights":
+            galaxies["w"] = 1 + rng.poisson(np.where(galaxies.dec > 19.5, 2, 0.2))
+            survey = read_survey(
+                galaxies[rng.random(len(galaxies)) < 1 / galaxies.w], nside=NSIDE, weights="w"
+            )
+        else:
+            randoms = catalogue(rng.poisson(np.where(third, 20, 100)))
+            randoms["weight"] = np.repeat(
+                np.where(third, 5.0, 1), randoms.groupby(["ra", "dec"], sort=False).size()
+            )
+            survey = read_survey(galaxies, nside=NSIDE, randoms=randoms)
+        (field,) = fields(survey)
+        steps.append(np.diff([np.average(field.data[x], weights=field.weight[x]) for x in (third, ~third)]))
+    assert abs(np.mean(steps)) < 0.012  # it is 0.04 if the weights or the ratio follow the noise
+
+
+def test_a_tiny_error_of_completeness_does_not_widen_the_errors():
+    rng = np.random.default_rng(0)
+    for completeness in (np.geomspace(1e-4, 1, NPIX), rng.permutation(np.geomspace(1e-4, 1, NPIX))):
+        survey = Survey(rng.poisson(20 * completeness), completeness)
+        exact, noisy = (
+            measure_bands(replace(survey, completeness_error=error), edges=EDGES, mocks=0)
+            for error in (0, 1e-6)
+        )
+        np.testing.assert_allclose(noisy.std, exact.std, rtol=0.1)
+
+
+def test_the_mocks_share_the_noise_of_the_randoms():
+    rng = np.random.default_rng(0)
+    randoms = rng.poisson(20, NPIX)
+    bands = measure_bands([unclustered(rng, 100, False, randoms) for _ in range(2)], edges=EDGES, rng=0)
+    correlation = bands.covariance / np.outer(bands.std, bands.std)
+    # The randoms make 5/6 of each survey's noise, and two auto-spectra correlate as the square of that.
+    np.testing.assert_allclose(correlation[[0, 1], [4, 5]], (5 / 6) ** 2, atol=0.1)
+
+
+def test_three_randoms_a_pixel_leave_under_a_tenth_of_their_noise():
+    rng = np.random.default_rng(0)
+    surveys = [unclustered(rng, 30, False, rng.poisson(3, NPIX)) for _ in range(4)]
+    powers = [Estimator(fields(survey), EDGES).measure()[1] for survey in surveys]
+    assert abs(np.mean(powers)) < 0.1 * np.nanvar(surveys[0].overdensity) * hp.nside2pixarea(NSIDE)
