@@ -8,7 +8,7 @@ make the `bands`, which `fitting` compares with a theory:
    catalogue in `point_fields`. `partial_pixels` warns where a survey's pixels are not good enough.
 3. `pseudo` is the pseudo-C_ℓ estimator of those fields. Its windows come from `mixing`, `projection` and
    `legendre`.
-4. `covariance` joins the `formula` to `mocks` of a `mock_model`, or to a `jackknife`.
+4. `covariance` joins the `formula` to `mocks` of a `mock_model`, or to a `jackknife`, by `combination`.
 """
 
 from galdens.spectra.fitting import AmplitudeFit

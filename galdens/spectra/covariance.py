@@ -10,15 +10,15 @@ The formula can also stand alone, and a jackknife of the data can take the mocks
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
+from galdens.errors import warn
 from galdens.runtime.seeds import stream
 from galdens.runtime.stages import Stages
 from galdens.runtime.workers import Pool
+from galdens.spectra.combination import MOCKS_PER_BAND, MOCKS_PER_DIRECTION, combine, positive_cholesky
 from galdens.spectra.fields import sky_fraction
 from galdens.spectra.formula import gaussian_covariance
 from galdens.spectra.jackknife import jackknife_samples
@@ -31,11 +31,8 @@ from galdens.spectra.tools import band_powers
 # measure are themselves uncertain by 1/√(2·mocks), which is 9% and 4% at the limits.
 _MOCK_PIXELS = 400 * 12 * 64**2
 _USUAL_MOCKS = (56, 400)
-# With many spectra there are more, so that Hartlap's factor stays near 1 for the measured directions and
-# finite for all, up to a number that is ample for each spectrum alone. Beyond it, the mocks are trusted
-# between two spectra only as far as they stand out from their own noise.
-_MOCKS_PER_DIRECTION = 8
-_MOCKS_PER_BAND = 2
+# With many spectra there are more, up to a number that is ample for each spectrum alone. Beyond it, the mocks
+# are trusted between two spectra only as far as they stand out from their own noise.
 _AMPLE_MOCKS = 200
 _BATCH = 8  # mocks in a task
 _STREAM = 7  # the first number of the mocks' random streams, which the sampler's do not share
@@ -44,14 +41,18 @@ _STREAM = 7  # the first number of the mocks' random streams, which the sampler'
 _FEW_MODES = 160
 # and the spectrum times each of these powers of ℓ.
 _SMOOTH_POWERS = (-1, 0, 1)
-_LEAST_EIGENVALUE = 1e-10  # of the formula's correlation matrix, relative to the largest
+
+# Errors that are fitted to the data make an amplitude low, by this many times its relative error if there
+# is no noise. That was measured from 5% to 25%, on small footprints and on very clustered skies.
+_BIAS_OF_FITTED = 3
+_TOLERATED_BIAS = 1 / 3  # errors
 
 
 def least_mocks(estimator: Estimator) -> int:
     """The fewest mocks that give a usable covariance."""
     directions = np.minimum(np.add(_low_bands(estimator), len(_SMOOTH_POWERS)), estimator.lengths)
-    for_all = max(_MOCKS_PER_DIRECTION * directions.sum(), _MOCKS_PER_BAND * sum(estimator.lengths))
-    for_each = max(_MOCKS_PER_DIRECTION * directions.max(), _MOCKS_PER_BAND * max(estimator.lengths))
+    for_all = max(MOCKS_PER_DIRECTION * directions.sum(), MOCKS_PER_BAND * sum(estimator.lengths))
+    for_each = max(MOCKS_PER_DIRECTION * directions.max(), MOCKS_PER_BAND * max(estimator.lengths))
     return int(max(min(for_all, _AMPLE_MOCKS), for_each))
 
 
@@ -92,7 +93,7 @@ def from_mocks(
 def from_formula(estimator: Estimator, theory: Theory | None, stages: Stages) -> NDArray[np.float64]:
     """The covariance (p, p) that Gaussian fields would have."""
     formula = _formula(estimator, smooth_pseudo_spectra(estimator, theory), stages)
-    root = _positive_cholesky(formula, np.sqrt(np.abs(np.diag(formula))))
+    root = positive_cholesky(formula, np.sqrt(np.abs(np.diag(formula))))
     return _unmixed(estimator, root @ root.T)
 
 
@@ -148,108 +149,24 @@ def _measured_directions(
     return np.column_stack([*np.eye(len(signal))[:low_bands], *smooth])[:, : len(signal)]
 
 
-def combine(
-    samples: NDArray, formula: NDArray, directions: Sequence[NDArray], amplitudes: NDArray | None = None
-) -> NDArray[np.float64]:
-    """The covariance of `samples` (mocks, p), given a `formula` that is about right but for a few directions.
-
-    `directions` has an array (bands, k) for each spectrum. `amplitudes` (p, r) are the changes of several
-    spectra that are likely to be fitted. The result is scaled by `noise_factor`.
-    """
-    count, size = samples.shape
-    residuals = samples - samples.mean(axis=0)
-    try:
-        return _combine(residuals, formula, directions, amplitudes)
-    except np.linalg.LinAlgError:  # a footprint of a few pixels has fewer modes than there are bands
-        return residuals.T @ residuals / (count - 1) * noise_factor(count, min(size, count // 2))
-
-
-def _combine(
-    residuals: NDArray, formula: NDArray, directions: Sequence[NDArray], amplitudes: NDArray | None
-) -> NDArray[np.float64]:
-    count, size = residuals.shape
-
-    # In these coordinates the formula is the identity, and each spectrum's measured directions come first.
-    root = _positive_cholesky(formula, residuals.std(axis=0))
-    lengths = [len(columns) for columns in directions]
-    parts = [slice(start, end) for start, end in pairwise(np.cumsum([0, *lengths]))]
-    rotations = [
-        np.linalg.qr(np.linalg.solve(root[part, part], columns), mode="complete").Q
-        for part, columns in zip(parts, directions, strict=True)
-    ]
-    root = root @ scipy.linalg.block_diag(*rotations)
-    residuals = np.linalg.solve(root, residuals.T).T
-    measured = np.concatenate([np.arange(len(columns)) < columns.shape[1] for columns in directions])
-    spectrum = np.repeat(np.arange(len(lengths)), lengths)
-    both_measured = np.outer(measured, measured)
-    within = both_measured & (spectrum[:, None] == spectrum)
-    between = both_measured & ~within
-
-    # The target is each spectrum's sample covariance in its measured directions, and one variance elsewhere.
-    sample = residuals.T @ residuals / (count - 1)
-    target = np.where(within, sample, 0)
-    for part in parts:
-        rest = part.start + np.flatnonzero(~measured[part])
-        if rest.size:
-            target[rest, rest] = sample[rest, rest].mean()
-
-    # The other entries are trusted as far as they stand out from their noise, and as the samples can afford.
-    whitened = np.linalg.solve(np.linalg.cholesky(target), residuals.T).T
-    most = np.sqrt(count / (_MOCKS_PER_BAND * np.array([size, measured.sum()]))).clip(max=1)
-    trust = min(_trust_in_mocks(whitened, ~both_measured), most[0])
-    affordable = np.sqrt(count / (_MOCKS_PER_DIRECTION * measured.sum()))
-    trust_between = min(max(_trust_in_mocks(whitened, between), affordable, trust), most[1])
-    shares = np.where(within, 1, np.where(between, trust_between, trust))
-    covariance = target + shares * (sample - target)
-    noisy = (shares**2).sum(axis=1)  # the directions in which each row has the samples' noise
-
-    # What moves many spectra together would stand out in no one entry. So the amplitudes keep it whole.
-    if amplitudes is not None and trust_between < 1:
-        scores = np.linalg.solve(root, amplitudes)
-        scores /= np.linalg.norm(scores, axis=0)
-        covariance = _with_sample_along(scores, covariance, sample)
-
-    noisy = np.minimum(noisy, count / _MOCKS_PER_BAND)
-    root = root * np.sqrt(noise_factor(count, noisy))
-    return root @ covariance @ root.T
-
-
-def _with_sample_along(scores: NDArray, covariance: NDArray, sample: NDArray) -> NDArray[np.float64]:
-    """The covariance, changed so that some linear statistics, the columns (p, r), vary as in the sample."""
-    slopes = covariance @ scores @ np.linalg.pinv(scores.T @ covariance @ scores, hermitian=True)
-    return covariance + slopes @ (scores.T @ (sample - covariance) @ scores) @ slopes.T
-
-
-def noise_factor(samples: int, size: NDArray | int) -> NDArray[np.float64]:
-    """What a sample covariance of this size is multiplied by, so that a fitted parameter's error is right.
-
-    Its inverse is too large (Hartlap, Simon & Schneider 2007). And its noise weighs the data wrongly, so the
-    parameter scatters more than it would with the true one (Dodelson & Schneider 2013).
-    """
-    spare = samples - np.asarray(size)
-    hartlap = (samples - 1) / (spare - 2)
-    scatter = 1 + np.maximum(np.asarray(size) - 1, 0) * (spare - 2) / ((spare - 1) * (spare - 4))
-    return hartlap * scatter
-
-
-def _positive_cholesky(formula: NDArray, scales: NDArray) -> NDArray[np.float64]:
-    """The Cholesky factor of the formula. Its approximations can leave an eigenvalue just below 0."""
-    if not scales.all():
-        raise np.linalg.LinAlgError("a band does not vary")
-    values, vectors = np.linalg.eigh(formula / np.outer(scales, scales))
-    values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * values.max())
-    return scales[:, None] * np.linalg.cholesky(vectors * values @ vectors.T)
-
-
-def _trust_in_mocks(whitened: NDArray, compared: NDArray) -> float:
-    """The share of the mocks' departure from the target that is not their noise (Ledoit & Wolf 2004).
-
-    `whitened` (mocks, p) has the identity as its target, and `compared` (p, p) marks the entries to use.
-    """
-    if not compared.any():
-        return 1.0
-    count, size = whitened.shape
-    sample = whitened.T @ whitened / (count - 1)
-    noise = ((whitened**2).T @ whitened**2 / count - sample**2) / count
-    departure = (sample - np.eye(size)) ** 2
-    return float(np.clip(1 - noise[compared].sum() / departure[compared].sum(), 0, 1))
+def warn_if_errors_follow_scatter(estimator: Estimator, covariance: NDArray, theory: Theory) -> None:
+    """Warn if a spectrum is not stated, and is so uncertain that a low sky gets much too small errors."""
+    total = estimator.binned(smooth_pseudo_spectra(estimator, theory))
+    signal = np.maximum(total - estimator.binned(estimator.noise_bias()), 0)
+    biases = {}
+    for (i, j), rows in zip(estimator.pairs, estimator.split(np.arange(len(total))), strict=True):
+        if i != j or (i, j) in theory or not signal[rows].any():
+            continue
+        model = estimator.unmixing[np.ix_(rows, rows)] @ signal[rows]
+        error = (model @ np.linalg.pinv(covariance[np.ix_(rows, rows)], hermitian=True) @ model) ** -0.5
+        shares = signal[rows] / total[rows]  # of each band's error, which follows the clustering
+        modes = np.diff(estimator.edges**2)
+        biases[i] = _BIAS_OF_FITTED * error * np.average(shares, weights=modes * shares**2)
+    if biases and max(biases.values()) > _TOLERATED_BIAS:
+        worst = max(biases, key=biases.__getitem__)
+        whose = f" of sample {worst}" if len(estimator.galaxies) > 1 else ""
+        warn(
+            f"the errors{whose} follow the data's own scatter, so a fitted amplitude tends to be low by "
+            f"about {min(biases[worst], 1):.1f} of its error: give measure_bands the spectrum that you "
+            "expect, or the one that fits best, as theory= (--theory)."
+        )

@@ -213,6 +213,7 @@ def _with_covariance(estimator: Estimator, errors: Errors, workers: int | None, 
             matrix = covariance.from_formula(estimator, theory, stages)
         else:
             matrix = covariance.from_mocks(estimator, theory, errors.mocks, errors.seed, pool, stages)
+        covariance.warn_if_errors_follow_scatter(estimator, matrix, theory)
         mean = estimator.measure()
     return Bands(
         estimator.edges,

@@ -7,7 +7,7 @@ import pytest
 from galdens import Survey
 from galdens.simulate import galactic_mask, mock_survey
 from galdens.spectra import band_powers
-from galdens.spectra.covariance import combine
+from galdens.spectra.combination import combine
 from galdens.spectra.estimate import regressed_field
 from galdens.spectra.fields import GalaxyField
 from galdens.spectra.formula import gaussian_covariance

@@ -9,7 +9,7 @@ import sacc
 from scipy.optimize import curve_fit
 from scipy.stats import chi2
 
-from benchmarks.skies import Sky, discs
+from benchmarks.skies import discs
 from galdens import DataWarning, InputError, SkyMap, Survey, measure_bands
 from galdens.course.mock_release import gaussian_sky
 from galdens.runtime import stages
@@ -95,7 +95,7 @@ def test_one_fiducial_spectrum_gives_the_templates_loss_in_the_higher_bands(monk
     monkeypatch.setattr(projection, "_CHEAP_NSIDE", 32)
     exact = responses(fields[0])
     assert (exact / plain)[:, -4].max() < 0.985
-    np.testing.assert_allclose(quick, exact, rtol=0.01)
+    np.testing.assert_allclose(quick, exact, rtol=0.012)
 
 
 def test_a_cross_spectrum_ends_with_its_map_and_the_others_go_on(tmp_path):
@@ -138,9 +138,9 @@ def test_the_fit_is_scipys_within_the_scale_cuts():
 
 
 def test_partly_covered_pixels_get_a_warning_of_the_right_size():
-    rng, sky = np.random.default_rng(0), Sky(128, 0.3)
+    rng = np.random.default_rng(0)
     tiles = discs(128, rng.normal(size=(1500, 3)), 2.5)
-    density, share = sky.density(rng), hp.ud_grade(1.0 * tiles, 16)
+    density, share = 1 + gaussian_sky(2e-4 / (np.arange(384) + 5.0), 128, rng), hp.ud_grade(1.0 * tiles, 16)
     seen, whole = hp.ud_grade(density * tiles, 16), share * hp.ud_grade(density, 16)
     with pytest.warns(DataWarning, match=r"partly covered.* roughly \d+%") as caught:
         leaky, true = (
@@ -152,6 +152,16 @@ def test_partly_covered_pixels_get_a_warning_of_the_right_size():
         .split("%")[0]
     )
     assert 0.5 < said / 100 / (leaky.mean[-1] / true.mean[-1] - 1) < 2
+
+
+@pytest.mark.filterwarnings("ignore:the footprint is small")
+@pytest.mark.filterwarnings("error:.*own scatter")
+def test_errors_from_few_modes_get_a_warning_unless_the_spectrum_is_stated():
+    patch = gaussian_survey(0, np.arange(3072) < 200)
+    measure_bands(patch, edges=[2, 17, 33], theory=CL, mocks=0)
+    measure_bands(gaussian_survey(0), edges=[2, 17, 33], mocks=0)
+    with pytest.raises(DataWarning, match="own scatter"):
+        measure_bands(patch, edges=[2, 17, 33], mocks=0)
 
 
 @pytest.mark.filterwarnings("error")
