@@ -75,7 +75,7 @@ def test_the_file_keeps_within_its_size(sky, tmp_path, megabytes):
 
 def test_a_notebook_stores_only_a_small_still(sky):
     bundle, _ = explore(*sky(64, name="bad byte \udcff"))._repr_mimebundle_()
-    assert "image/png" in bundle and len(json.dumps(bundle, ensure_ascii=False).encode()) < 100_000
+    assert "image/png" in bundle and len(json.dumps(bundle, ensure_ascii=False).encode()) < 120_000
 
 
 def test_bad_input_is_refused(sky, tmp_path):

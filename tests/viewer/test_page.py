@@ -31,11 +31,8 @@ MOVE_AND_REST = """async () => {
     const dots = () => picture.getContext("2d").getImageData(0, 0, picture.width, picture.height).data;
     const some = () => [...dots().filter((_, index) => index % 28 === 0)];
     picture.dispatchEvent(new KeyboardEvent("keydown", {key: "ArrowLeft", bubbles: true}));
-    const now = performance.now();
-    performance.now = () => now;  // however slow the machine, the move is fresh
     await new Promise(requestAnimationFrame);
     const moving = some();
-    delete performance.now;
     while (document.querySelector("[aria-busy=true]")) await new Promise(requestAnimationFrame);
     return [moving, some()];
 }"""

@@ -16,7 +16,7 @@ const GLIDE_TIME = 220; // in which a flick slows by a factor e
 const COLOUR_TIME = 90; // in which the colour scale covers most of the way to its new ends
 const REST_TIME = 140; // after the last move, until the map is drawn in full detail
 const TOAST_TIME = 2200;
-// While the view moves, its dots are made coarser or finer to keep the script's time in this range.
+// While the view moves or the film plays, its dots are made coarser or finer to keep the script's time in this range.
 const FRAME_TIMES = [5, 12];
 const DENSITIES = [0.35, 0.5, 0.7, 1, 1.4, 2]; // dots to a CSS pixel. Each step doubles their number
 
@@ -46,6 +46,7 @@ export class Viewer {
     this.limits = null; // of the colour scale
     this.detail = DENSITIES.indexOf(1);
     this.lastMove = -Infinity;
+    this.hasFreshMove = false; // one that no frame has shown, however long ago it was
     this.lastFrame = null; // its time, if another follows at once
     this.request = null; // for the next frame
     this.hasOpened = false; // whether the stage has had a size
@@ -128,7 +129,7 @@ export class Viewer {
   }
 
   get isMoving() {
-    return performance.now() - this.lastMove < REST_TIME;
+    return this.hasFreshMove || performance.now() - this.lastMove < REST_TIME;
   }
 
   // What changes it
@@ -210,6 +211,7 @@ export class Viewer {
   move(change) {
     this.motion = null;
     change(this.camera);
+    this.hasFreshMove = true;
     this.lastMove = performance.now();
     this.redraw();
   }
@@ -317,8 +319,8 @@ export class Viewer {
     if (!this.loadMaps()) return;
 
     const { isMoving } = this;
-    let density = this.isPlaying ? 1 : DENSITIES.at(-1);
-    if (isMoving) density = DENSITIES[this.detail];
+    this.hasFreshMove = false;
+    const density = isMoving || this.isPlaying ? DENSITIES[this.detail] : DENSITIES.at(-1);
     const hasMoved = this.painter.aim(
       this.camera,
       this.tracer,
@@ -339,7 +341,8 @@ export class Viewer {
     });
     readOut(this);
 
-    if (isMoving && hasMoved) this.adaptDetail(performance.now() - started);
+    // A frame in which only the density changed says nothing of the next.
+    if (isMoving ? hasMoved : this.isPlaying && !hasMoved) this.adaptDetail(performance.now() - started);
     if (isMoving || this.isPlaying || !isSettled) {
       this.lastFrame = time;
       this.redraw();
