@@ -110,9 +110,9 @@ def _bins(edges: Sequence[int], lmax: int) -> "nmt.NmtBin":
 
 
 def catalogue_band_powers(
-    galaxies: Any, randoms: Any, edges: Sequence[int], *, lmax: int | None = None, covariance: bool = False
+    galaxies: Any, randoms: Any, edges: Sequence[int], *, lmax: int | None = None
 ) -> tuple[NDArray, NDArray]:
-    """The bandpowers of a table with RA, DEC and perhaps w, and their windows or else their `covariance`.
+    """The bandpowers of a table with RA, DEC and perhaps w, and their windows.
 
     By default nothing is computed above the last band, which is the fastest setting.
     """
@@ -120,12 +120,8 @@ def catalogue_band_powers(
     arrays = []
     for table in (galaxies, randoms):
         arrays += [table[["RA", "DEC"]].to_numpy().T, np.asarray(table.get("w", np.ones(len(table))))]
-    field = nmt.NmtFieldCatalogClustering(*arrays, lmax, lonlat=True, retain_catalog=covariance)
+    field = nmt.NmtFieldCatalogClustering(*arrays, lmax, lonlat=True)
     coupling = nmt.NmtWorkspace.from_fields(field, field, _bins(edges, lmax))
     count = len(edges) - 1
     mean = coupling.decouple_cell(nmt.compute_coupled_cell(field, field))[0, :count]
-    if not covariance:
-        return mean, coupling.get_bandpower_windows()[0, :count, 0]
-    cl = nmt.get_iNKA_cell(field, field)
-    errors = nmt.NmtCovarianceWorkspace.from_fields(field, field)
-    return mean, errors.gaussian_covariance(cl, cl, cl, cl, coupling)[:count, :count]
+    return mean, coupling.get_bandpower_windows()[0, :count, 0]

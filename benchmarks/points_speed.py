@@ -83,7 +83,7 @@ def _deep_run(code: str, rows: int, lmax: int) -> tuple[float, float]:
         catalogue = galdens.read_catalogue(galaxies, randoms=randoms)
         galdens.measure_bands(catalogue, edges=edges, mocks=0, workers=1)
 
-    theirs = partial(namaster_peer.catalogue_band_powers, galaxies, randoms, edges, covariance=True)
+    theirs = partial(namaster_peer.catalogue_band_powers, galaxies, randoms, edges)
     taken = seconds(ours if code == "galdens" else theirs)
     return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB
 
@@ -94,7 +94,10 @@ def _in_own_process(*arguments: object) -> tuple[float, float]:
 
 
 def deep() -> None:
-    """A million galaxies and five million randoms on 100 deg², to ℓ = 3000, from tables in memory."""
+    """A million galaxies and five million randoms on 100 deg², to ℓ = 3000, from tables in memory.
+
+    NaMaster's time holds no covariance: with a catalogue's Gaussian one it takes many minutes.
+    """
     header("code", "seconds", "peak memory, GB")
     for code in ("galdens", "NaMaster") if namaster_peer.nmt else ("galdens",):
         row(code, *(f"{each:.1f}" for each in _in_own_process(code, 10**6, 3000)))

@@ -22,7 +22,7 @@ from galdens.sphere.transforms import Sphere
 
 # Curves are smooth in log(ℓ + _OFFSET). A larger one would flatten a power law at the lowest ℓ, and make the
 # first band's error too small.
-_OFFSET = 0.5
+_OFFSET = 1
 # The pixels' remaining modes lie between 2 and 3.5 times nside, and stand at this multiple of lmax.
 _REMAINING_ELL = 1.4
 
@@ -203,7 +203,7 @@ class _ModelBands:
     Attributes
     ----------
     modes, at : (bands,) arrays
-        The number of modes in each band, and its place on the axis log(ℓ + ½).
+        The number of modes in each band, and its place on the axis log(ℓ + 1).
     interpolation : (lmax + 2, bands) array
         Gives an extended curve from its values in the bands.
     """
@@ -230,10 +230,12 @@ class _ModelBands:
         """The mixing matrix (bands, lmax + 2) of an extended spectrum, from that of a map's spectrum."""
         length = self.sphere.lmax + 1
         rows = np.column_stack([mixing[:, :length], mixing[:, length:].sum(axis=1)])
-        # Parseval: the power that no band receives goes to the remaining modes. The templates take some of
-        # it instead, but only from the few lowest multipoles.
-        whole = weight_overlap(field, field) * extended_multiplicity(self.sphere)
-        return np.vstack([rows, (whole - self.modes[:-1] @ rows) / self.modes[-1]]).clip(0)
+        # Parseval: the power that no band receives goes to the remaining modes, or to the templates. Those
+        # take it from the lowest multipoles, and no multipole passes on more than a higher one does.
+        modes = extended_multiplicity(self.sphere)
+        passed_on = weight_overlap(field, field) - self.modes[:-1] @ rows / modes
+        passed_on = np.minimum.accumulate(passed_on[::-1])[::-1]
+        return np.vstack([rows, passed_on * modes / self.modes[-1]]).clip(0)
 
 
 def _remaining_power(estimator: Estimator) -> NDArray[np.float64]:
@@ -301,8 +303,9 @@ def _spectrum_prior(bands: _ModelBands, window: NDArray) -> tuple[NDArray, NDArr
     widths = np.where(at[1:-1] < np.log(_TURNOVER[1]), _TURNOVER[0], _CURVATURE)
     widths[-1] = _LAST_BEND
     bends = changes / widths[:, None]
-    level = identity.mean(axis=0)
-    mean_slope = (identity[-1] - identity[0]) / (at[-1] - at[0])
+    # The remaining modes are left out: if they have little power, that must not drag the lowest band down.
+    level = identity[:-1].mean(axis=0)
+    mean_slope = (identity[-2] - identity[0]) / (at[-2] - at[0])
     whitening = np.vstack([level / _LOG_POWER[1], mean_slope / _SLOPE[1], bends])
 
     smoothing = bands.binned(2 * np.log(window[: bands.sphere.lmax + 2]))

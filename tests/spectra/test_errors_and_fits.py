@@ -15,10 +15,10 @@ from galdens.course.mock_release import gaussian_sky
 from galdens.runtime import stages
 from galdens.simulate import galactic_mask, mock_survey
 from galdens.spectra import band_edges, band_powers, projection
-from galdens.spectra.covariance import from_formula
 from galdens.spectra.estimate import regressed_field
 from galdens.spectra.fields import GalaxyField
 from galdens.spectra.jackknife import equal_regions
+from galdens.spectra.mock_model import fit_mock_model
 from galdens.spectra.pseudo import Estimator
 from galdens.systematics.regression import fit_selection
 from galdens.theory import pixel_window
@@ -44,12 +44,15 @@ def test_a_stated_spectrum_gives_knoxs_errors_whatever_the_sky(mocks, tolerance)
     np.testing.assert_allclose(bands.std, knox(), rtol=tolerance)
 
 
-def test_a_sky_with_no_dipole_does_not_shrink_the_lowest_bands_error():
-    errors = []
-    for seed in range(40):
-        field = GalaxyField(gaussian_survey(seed), np.ones(3072), np.ones((1, 3072), np.float32), 0)
-        errors.append(from_formula(Estimator([field], EDGES), None, stages.Stages())[0, 0])
-    assert np.sqrt(np.mean(errors)) / knox()[0] == pytest.approx(1, abs=0.1)
+def test_the_mocks_do_not_take_a_sky_with_no_fine_scales_for_one_with_no_coarse_ones():
+    ratios, ell = [], np.arange(33)
+    cl = 0.012 / (ell + 5.0) ** 1.5 * (ell > 1)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        survey = Survey(rng.poisson(300 * (1 + gaussian_sky(cl, 16, rng)).clip(0)), np.ones(3072))
+        estimator = Estimator([GalaxyField(survey, np.ones(3072), np.ones((1, 3072), np.float32), 0)], EDGES)
+        ratios.append(fit_mock_model(estimator).power[0, 2] / cl[2])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.2)  # 0.6 if the mean's power counts as a fine mode's
 
 
 def test_a_stated_cross_spectrum_sets_the_covariance_of_two_tracers():
