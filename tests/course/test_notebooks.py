@@ -168,6 +168,12 @@ def test_06_exact_posterior(run):
     assert 0.8 < numbers["coverage_in_gap"] < 0.97
     assert numbers["posterior_error"] < 1.03 * numbers["wiener_error"] < 0.8
     assert numbers["log_score_posterior"] > 0
+    assert numbers["peaks"] > 10 and numbers["named"] == ""  # a mock has no Coma
+
+
+def test_06_is_stored_with_the_superclusters_of_2mass():
+    numbers = recorded(nbformat.read(find_notebook("06"), 4))
+    assert {"Shapley", "Coma", "Hercules"} <= set(numbers["named"].split(", "))
 
 
 def test_07_your_own_survey(run, tmp_path):
@@ -183,6 +189,7 @@ def test_07_your_own_survey(run, tmp_path):
     assert (result.mock, result.nside, result.method) == (True, 16, "posterior")
     slope = result.coefficients["stripes"]
     assert abs(slope.mean()) < 3 * slope.std()  # the mock has no such systematic
+    assert "(MOCK)</title>" in (tmp_path / "out" / "density.html").read_text("utf-8")
     assert (tmp_path / "out" / "density.pdf").read_bytes().startswith(b"%PDF")
 
 
