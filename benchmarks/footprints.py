@@ -15,6 +15,7 @@ from benchmarks.report import header, row, run_sections
 from benchmarks.skies import Sky, footprint, points
 from galdens.course.mock_release import gaussian_sky
 from galdens.spectra import band_powers
+from galdens.theory import pixel_window
 
 EDGES = [2, 16, 28, 40, 52, 65]
 
@@ -106,7 +107,7 @@ def nulls(seeds: int = 30) -> None:
 def coverage(seeds: int = 100) -> None:
     """The amplitude's 68% interval where few modes or few peaks decide it, with and without a theory."""
     header("sky", "covariance", "mean pull", "68% covers", "χ² a band", "warns")
-    for name, sigma in (("two discs", 0.8), ("stripe", 0.8), ("wide", 1.4), ("wide", 0.8), ("wide", 0.4)):
+    for name, sigma in (("two discs", 0.8), ("stripe", 0.8), ("wide", 1.4)):
         sky = Sky(64, sigma)
         mask = footprint(name, 64)
         found: dict[str, list] = {"theory=": [], "fitted": []}
@@ -135,34 +136,37 @@ def coverage(seeds: int = 100) -> None:
             )
 
 
-def lowest(seeds: int = 60) -> None:
+def lowest(seeds: int = 100) -> None:
     """The lowest band's error on a Gaussian full sky at nside 16, over the exact one."""
     header("spectrum", "covariance", "mean error / exact", "rms error / exact")
     ell = np.arange(48)
     spectra = {
         "1 / (ℓ + 3)": 1e-3 / (ell + 3),
-        "the same, from ℓ = 2": 1e-3 / (ell + 3) * (ell >= 2),
+        "(ℓ + 5)^-1.5, from ℓ = 2 to 32": 1e-3 * (ell + 5.0) ** -1.5 * (ell >= 2) * (ell <= 32),
         "ℓ^-1.5, from ℓ = 2": 3e-3 * np.maximum(ell, 1) ** -1.5 * (ell >= 2),
-        "flat, from ℓ = 1": 3e-5 * (ell >= 1),
+        "2MASS's, over 10": galdens.theory.theory_cl("2mass-xsc", 47) / 10,
     }
     for name, cl in spectra.items():
         total = cl + hp.nside2pixarea(16) / 1e4
         exact = np.sqrt(2 * band_powers(total**2, [2, 6])[0] / (36 - 4))
-        ratios = []
-        for seed in range(seeds):
-            rng = np.random.default_rng(seed)
-            survey = galdens.Survey(rng.poisson(1e4 * (1 + gaussian_sky(cl, 16, rng)).clip(0)), np.ones(3072))
-            with caught():
-                runs = [
-                    galdens.measure_bands(survey, theory=each, rng=seed, workers=1) for each in (cl, None)
-                ]
-            ratios.append([each.std[0] / exact for each in runs])
-        for source, values in zip(("theory=", "fitted"), np.transpose(ratios), strict=True):
-            row(name, source, mean_and_error(values), float(np.sqrt(np.mean(values**2))))
+        for source, theory, count in (
+            ("theory=", cl / pixel_window(16, 47) ** 2, seeds // 10),
+            ("fitted", None, seeds),
+        ):
+            ratios = []
+            for seed in range(count):
+                rng = np.random.default_rng(seed)
+                counts = rng.poisson(1e4 * (1 + gaussian_sky(cl, 16, rng)).clip(0))
+                with caught():
+                    survey = galdens.Survey(counts, np.ones(3072))
+                    ratios.append(
+                        galdens.measure_bands(survey, theory=theory, rng=seed, workers=1).std[0] / exact
+                    )
+            row(name, source, mean_and_error(ratios), float(np.sqrt(np.mean(np.square(ratios)))))
 
 
-def jackknife(seeds: int = 100) -> None:
-    """The rms error of each band and of the amplitude, over their scatter between skies."""
+def jackknife(seeds: int = 150, with_errors: int = 15) -> None:
+    """The rms error of each band and of the amplitude, in some skies, over their scatter between many."""
     header("footprint", "covariance", *(f"ℓ from {low}" for low in EDGES[:-1]), "amplitude")
     sky = Sky(128, 0.6)
     for name in ("wide", "LoTSS"):
@@ -172,18 +176,18 @@ def jackknife(seeds: int = 100) -> None:
             "jackknife=24": {"jackknife": 24},
             "mocks=0": {"mocks": 0},
         }
-        found: dict[str, list] = {label: [] for label in choices}
+        errors: dict[str, list] = {label: [] for label in choices}
+        values = []
         for seed in range(seeds):
             rng = np.random.default_rng(seed)
             with caught():
                 catalogue = galdens.read_catalogue(points(sky.density(rng) * mask, 3e5, rng), mask)
-                for label, keywords in choices.items():
-                    bands = galdens.measure_bands(catalogue, edges=EDGES, workers=1, **keywords)
-                    fit = bands.fit(sky.cl)
-                    found[label].append([[*bands.mean, fit.amplitude], [*bands.std, fit.error]])
-        for label, runs in found.items():
-            values, errors = np.moveaxis(runs, 1, 0)
-            row(name, label, *np.sqrt(np.mean(errors**2, axis=0)) / values.std(axis=0, ddof=1))
+                for label in choices if seed < with_errors else ["mocks=0"]:
+                    bands = galdens.measure_bands(catalogue, edges=EDGES, workers=1, **choices[label])
+                    errors[label].append([*bands.std, bands.fit(sky.cl).error])
+            values.append([*bands.mean, bands.fit(sky.cl).amplitude])
+        for label, runs in errors.items():
+            row(name, label, *np.sqrt(np.mean(np.square(runs), axis=0)) / np.std(values, axis=0, ddof=1))
 
 
 if __name__ == "__main__":

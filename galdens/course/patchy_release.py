@@ -38,7 +38,7 @@ from galdens.course.mock_release import (
     write_distributions,
 )
 
-__all__ = ["PatchyRelease", "write_patchy_release"]
+__all__ = ["PatchyRelease", "tiled_mock", "write_patchy_release"]
 
 BINS = ("near", "far")
 # The change of each bin's log counts for one standard deviation of each template.
@@ -99,9 +99,7 @@ def write_patchy_release(
     spectra |= {(i, len(BINS)): limber(i, length, lensing=True) for i in range(len(BINS))}
     spectra[0, 1] = np.zeros(length)
 
-    # Galaxies are strewn evenly within the sky's pixels, which smooths it. That is made up for beforehand.
-    ell = np.arange(length)
-    smoothing = np.exp(-ell * (ell + 1) * hp.nside2pixarea(nside) / 12)
+    smoothing = _smoothing(nside)
     density = [lognormal_sky(spectra[i, i] / smoothing, nside, random) for i in range(len(BINS))]
 
     masks, completeness = _tiles(nside, lmax, random)
@@ -125,6 +123,27 @@ def write_patchy_release(
     _write_map(folder / "kappa_mask.fits", np.clip((np.abs(latitude) - 25) / 5, 0, 1), "G")
     write_distributions(folder / "nz.csv")
     return PatchyRelease(folder, spectra)
+
+
+def tiled_mock(lmax: int, rng: int | np.random.Generator | None = None) -> tuple[Table, NDArray, NDArray]:
+    """Galaxies in round tiles that cover half of the sky: their table, their mask, and their true C_ℓ.
+
+    A tile is about as large as a pixel of nside lmax / 2.
+    """
+    random = np.random.default_rng(rng)
+    nside = _FINER * lmax
+    cl = limber(0, 3 * nside)
+    density = lognormal_sky(cl / _smoothing(nside), nside, random)
+    mask = np.zeros(density.size, bool)
+    for centre in _centres(np.ones(12), 1.1 / lmax, np.log(2), random):
+        mask[hp.query_disc(nside, centre, 1.1 / lmax)] = True
+    return Table(scattered(mask * density / 2, random), meta={"MOCK": True}), mask, cl
+
+
+def _smoothing(nside: int) -> NDArray:
+    """What strewing galaxies evenly within the sky's pixels does to its spectrum, (3·nside,)."""
+    ell = np.arange(3 * nside)
+    return np.exp(-ell * (ell + 1) * hp.nside2pixarea(nside) / 12)
 
 
 def _centres(mask: NDArray, radius: float, layers: float, random: np.random.Generator) -> NDArray:

@@ -14,6 +14,7 @@ others lose a few per cent at most, and hardly more for one spectrum than for an
 spectrum gives the share that each of them loses (Elsner, Leistedt & Peiris 2017).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -32,6 +33,7 @@ from galdens.sphere.pixels import parents
 _MODES_A_TEMPLATE = 12
 _LEAST_MODES = 100
 _CHEAP_NSIDE = 16  # up to which every band does. No row's grid is coarser
+_KERNEL_WIDTHS = 3  # nor has it an nside below this many widths of the footprint's kernel
 _FIDUCIAL_TURNOVER = 5  # the fiducial spectrum is 1 / (ℓ + this)
 
 
@@ -49,21 +51,24 @@ class Projection:
         share = np.divide(self.loss, coupled, out=np.zeros(len(coupled)), where=coupled > 0)
         change = share.clip(-1, 1)[:, None] * by_mask
         for band, row in enumerate(self.rows):
-            change[band] = 0
             change[band, : len(row)] = row
         return change
 
 
 class Projector:
-    """The projections of these pairs of fields, in the bands with these `edges`."""
+    """The projections of these pairs of fields, in the bands with these `edges`.
 
-    def __init__(self, fields: Sequence[Field], pairs: Sequence[Pair], edges: NDArray) -> None:
+    Below `lmin` only the auto-spectra need theirs, for the model of the mocks.
+    """
+
+    def __init__(self, fields: Sequence[Field], pairs: Sequence[Pair], edges: NDArray, lmin: int) -> None:
+        self.lmin = lmin
         self.fields = fields
         self.pairs = pairs
         self.edges = edges
         self.sphere = fields[0].sphere
         self._grids = self._grids_of_rows()
-        reach = max(self.sphere.lmax, PIXELISED_LENGTH * max(self._grids, default=0) - 1)
+        reach = max([self.sphere.lmax, *map(self._reach, self._grids)])
         self._templates = [
             np.array([self._analysis(field, template, reach) for template in field.templates])
             for field in fields
@@ -78,12 +83,17 @@ class Projector:
             return [nside] * (len(self.edges) - 1)
         share = min(sky_fraction(field, field) for field in self.fields)
         most_modes = max(_MODES_A_TEMPLATE * templates, _LEAST_MODES)
+        width = math.sqrt(math.pi / share)  # of the footprint's kernel in ℓ
         grids = []
         for low, high in pairwise(self.edges):
             if low**2 * share < most_modes:
-                least = min(max(high, _CHEAP_NSIDE), nside)
+                least = min(max(high, _CHEAP_NSIDE, math.ceil(_KERNEL_WIDTHS * width)), nside)
                 grids.append(next(n for n in range(least, nside + 1) if nside % n == 0))
         return grids
+
+    def _reach(self, nside: int) -> int:
+        """The last multipole of a row on this grid. The fiducial spectrum's loss serves beyond it."""
+        return PIXELISED_LENGTH * nside - 1 if nside == self.sphere.nside else 2 * nside
 
     def _analysis(self, field: Field, values: NDArray, lmax: int) -> NDArray[np.float32]:
         """The harmonics of a map of a field, as they would be without its grid if the field has no pixels."""
@@ -99,7 +109,7 @@ class Projector:
         jobs = []
         for nside, (low, high) in zip(self._grids, pairwise(self.edges), strict=False):
             average = np.where(np.arange(high) >= low, 1 / (high**2 - low**2), 0)
-            jobs.append((average, nside, PIXELISED_LENGTH * nside - 1))
+            jobs.append((average, nside, self._reach(nside)))
         rows = len(jobs)
         if rows < len(self.edges) - 1:
             jobs.append((fiducial, self.sphere.nside, lmax))
@@ -135,6 +145,10 @@ class Projector:
         narrow = filtered(truncated(self._templates[i], len(factors) - 1), factors)
         wide = truncated(self._templates[i], reach) / self.sphere.area
         partners = {pair: sum(pair) - i for pair in self.pairs if i in pair}
+        if len(factors) <= self.lmin:
+            partners = {pair: j for pair, j in partners.items() if j == i}
+        if not partners:
+            return {}
 
         # F b_k is synthesised once, wherever any partner has weight.
         patches = {j: weights[j][0] for j in partners.values()}

@@ -33,6 +33,7 @@ _ILL_POSED = 20
 _LEAST_RESPONSE = 1e-6
 # Two fields have no sky in common if under this share of the smaller one lies within the other.
 _LEAST_OVERLAP = 0.01
+_LEAST_PROJECTED = 1e-3  # of a noise that correlates less, the templates' share is nothing
 
 
 def white_noise_bias(one: Field, other: Field, noise: NDArray) -> float:
@@ -116,7 +117,7 @@ class Estimator:
 
         self.model_edges = np.array([0, *band_edges(self.sphere.lmax, lmin=2)])
         self._fine_edges = np.union1d(edges, self.model_edges)
-        projector = Projector(fields, self.pairs, self._fine_edges)
+        projector = Projector(fields, self.pairs, self._fine_edges, edges[0])
         self._projections = projector.projections(stages)
         coupling = MaskCoupling(self._fine_edges, len(fields[0].transfer))
         self.mixing = {}
@@ -156,7 +157,7 @@ class Estimator:
                 correlation = min(shared / white_noise_bias(one, other, noise), 1) if shared else 0.0
                 self._shared_noise[i, j] = self._shared_noise[j, i] = shared
                 self.noise_correlation[i, j] = self.noise_correlation[j, i] = correlation
-                noise *= correlation
+                noise *= correlation if correlation > _LEAST_PROJECTED else 0
             errors = one.error_covariance(other)
             if errors is not None:
                 self._error_shares[i, j] = error_share(errors)

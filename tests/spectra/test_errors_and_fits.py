@@ -101,6 +101,20 @@ def test_one_fiducial_spectrum_gives_the_templates_loss_in_the_higher_bands(monk
     np.testing.assert_allclose(quick, exact, rtol=0.012)
 
 
+def test_the_coarse_rows_of_a_small_footprint_are_those_of_its_own_grid(monkeypatch):
+    rng, mask = np.random.default_rng(0), discs(128, np.array([[1, 0, 0.3]]), 12)
+    survey = Survey(
+        rng.poisson(5, mask.size), mask, templates={"x": hp.pix2vec(128, np.arange(mask.size))[1]}
+    )
+    field = regressed_field(fit_selection(survey, lmax=32))
+    edges, cl = np.array([2, 16, 40, 80, 257]), 1 / (np.arange(384) + 10.0)
+    quick = Estimator([field], edges).mixing[0, 0].merged(edges).pixelised @ cl
+    monkeypatch.setattr(projection, "_CHEAP_NSIDE", 128)
+    np.testing.assert_allclose(
+        quick, Estimator([field], edges).mixing[0, 0].merged(edges).pixelised @ cl, rtol=0.02
+    )
+
+
 def test_a_cross_spectrum_ends_with_its_map_and_the_others_go_on(tmp_path):
     mock = mock_survey(16, mean_count=200, rng=0)
     sky = SkyMap(hp.ud_grade(mock.delta, 8), None, "galactic", "cmb_convergence", name="kappa")
