@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.catalogue import Catalogue
 from galdens.dust import dust_map
 from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.frames import rotate_vectors, to_angles
-from galdens.io.named import planck, xsc
+from galdens.io.named import planck, two_mrs, xsc
 from galdens.io.named.downloads import data_folder, fetch
 from galdens.io.named.planck import load_map
 from galdens.io.read.count_maps import bin_map
@@ -22,9 +23,10 @@ from galdens.sphere.masks import Footprint
 from galdens.sphere.pixels import MAX_NSIDE, grid
 from galdens.survey import Survey
 
-__all__ = ["dust_map", "is_available", "load_map", "load_survey"]
+__all__ = ["dust_map", "is_available", "load_catalogue", "load_map", "load_survey"]
 
 NAMES = ("2mpz", "2mass", "2mass-xsc", "catwise")
+CATALOGUES = ("2mrs",)
 _XSC = "2mass-xsc"  # a catalogue; the others are count maps
 _DEFAULT_NSIDE = 128  # or the map's own, if that is lower
 
@@ -100,6 +102,8 @@ def load_survey(name: str, nside: int | None = None, **options: Any) -> Survey:
     >>> if is_available("2mass"):  # and so nothing is downloaded
     ...     survey = load_survey("2mass", nside=32)
     """
+    if name in CATALOGUES:
+        raise InputError(f"{name} is a catalogue with redshifts: use load_catalogue({name!r}).binned(nside).")
     name = _check_name(name)
     if nside is None:
         nside = _DEFAULT_NSIDE if name == _XSC else min(_DEFAULT_NSIDE, _MAPS[name].nside)
@@ -115,13 +119,43 @@ def load_survey(name: str, nside: int | None = None, **options: Any) -> Survey:
     return _load_count_map(name, nside, **options)
 
 
+def load_catalogue(name: str, *, groups: bool = True, rest_frame: str = "cmb") -> Catalogue:
+    """A public catalogue with redshifts and its mask, downloaded on first use. Its `notes` hold the credit.
+
+    Parameters
+    ----------
+    name : {"2mrs"}
+        The 2MASS Redshift Survey: 44,000 galaxies with K ≤ 11.75, in Galactic coordinates (3 MB).
+    groups : bool
+        Whether each galaxy takes the redshift of its group, which removes the fingers of God. It keeps its
+        own place on the sky.
+    rest_frame : "cmb", "local_group" or "heliocentric"
+        The observer for whom the redshifts hold.
+
+    References
+    ----------
+    Huchra et al. (2012) and Macri et al. (2019) made the survey, and Tully (2015) found the groups. The file
+    is that of Lilow & Nusser (2021).
+
+    Examples
+    --------
+    >>> from galdens.io.named import is_available, load_catalogue
+    >>> if is_available("2mrs"):  # and so nothing is downloaded
+    ...     shells = [each.binned(16) for each in load_catalogue("2mrs").shells([0.01, 0.02, 0.03])]
+    """
+    check_choice("the catalogue", name.lower() if isinstance(name, str) else name, CATALOGUES)
+    return two_mrs.load_2mrs(groups, rest_frame)
+
+
 def is_available(name: str) -> bool:
-    """Whether the data folder holds what `load_survey` or `load_map` needs, and so nothing is downloaded."""
-    name = _check_name(name, (*NAMES, *planck.FILES))
+    """Whether the data folder holds the files of a survey, catalogue or map, and so nothing is downloaded."""
+    name = _check_name(name, (*NAMES, *CATALOGUES, *planck.FILES))
     if name == _XSC:
         return xsc.is_available()
     if name in planck.FILES:
         files = list(planck.FILES[name])
+    elif name in CATALOGUES:
+        files = [two_mrs.FILE]
     else:
         files = [file for file in (_MAPS[name].counts, _MAPS[name].mask) if file]
     return all(os.path.isfile(data_folder() / file) for file in files)
