@@ -13,6 +13,7 @@ from benchmarks.report import cached_on_disk
 MATTER, SIGMA_8, TILT, SHAPE = 0.31, 0.81, 0.965, 0.18  # flat ΛCDM; the shape parameter is in h/Mpc
 BOX, BLUR = 600.0, 25.0  # Mpc/h: the periodic box, and the error of a distance
 THICKNESS = 50.0  # of a shell
+LOCAL_BOX, LOCAL_SIZE = 320.0, 160  # a finer simulation of the nearby universe: Mpc/h, and cells along a side
 
 
 def _hubble(a: float) -> float:
@@ -36,8 +37,27 @@ def _linear_power(k: NDArray) -> NDArray:
     return shape(k) * SIGMA_8**2 * 2 * np.pi**2 / np.trapezoid((x / 8 * window) ** 2 * shape(x / 8), x / 8)
 
 
-def _particles(size: int, steps: int, rng: np.random.Generator) -> NDArray:
-    """Today's positions (3, size³) in Mpc/h, from Zel'dovich's start. Steps follow the growth factor."""
+def _clouds_in_cells(position: NDArray, size: int) -> list[tuple[NDArray, NDArray]]:
+    """For each of the eight mesh points around each particle, its flat index and its share of the mass."""
+    cell = np.floor(position)
+    part, cell = position - cell, cell.astype(np.int32)
+    sides = [
+        [(cell[i] % size * size ** (2 - i), 1 - part[i]), ((cell[i] + 1) % size * size ** (2 - i), part[i])]
+        for i in range(3)
+    ]
+    return [(i + j + k, u * v * w) for i, u in sides[0] for j, v in sides[1] for k, w in sides[2]]
+
+
+def _mass(corners: list[tuple[NDArray, NDArray]], size: int) -> NDArray:
+    mass = sum(np.bincount(index, weight, size**3) for index, weight in corners)
+    return mass.astype(np.float32).reshape(size, size, size)
+
+
+def _particles(size: int, steps: int, rng: np.random.Generator, box: float = BOX) -> NDArray:
+    """Today's positions and their derivatives by the growth factor, (2, 3, size³) in Mpc/h.
+
+    They start as Zel'dovich's, and the steps follow the growth factor.
+    """
     waves = np.meshgrid(*[2 * np.pi * fft.fftfreq(size)] * 2, 2 * np.pi * fft.rfftfreq(size), indexing="ij")
     squares = np.maximum(sum(k**2 for k in waves), 1e-12)
     kernels = [(1j * np.sin(k) / squares).astype(np.complex64) for k in waves]
@@ -46,22 +66,11 @@ def _particles(size: int, steps: int, rng: np.random.Generator) -> NDArray:
         return [fft.irfftn(density * kernel).ravel() for kernel in kernels]
 
     def force(position: NDArray) -> NDArray:
-        """By clouds in cells."""
-        cell = np.floor(position)
-        part, cell = position - cell, cell.astype(np.int32)
-        sides = [
-            [
-                (cell[i] % size * size ** (2 - i), 1 - part[i]),
-                ((cell[i] + 1) % size * size ** (2 - i), part[i]),
-            ]
-            for i in range(3)
-        ]
-        corners = [(i + j + k, u * v * w) for i, u in sides[0] for j, v in sides[1] for k, w in sides[2]]
-        mass = sum(np.bincount(index, weight, size**3) for index, weight in corners)
-        fields = pull(fft.rfftn(mass.astype(np.float32).reshape(size, size, size)))
+        corners = _clouds_in_cells(position, size)
+        fields = pull(fft.rfftn(_mass(corners, size)))
         return np.array([sum(field.take(index) * weight for index, weight in corners) for field in fields])
 
-    spacing = BOX / size
+    spacing = box / size
     amplitude = np.sqrt(_linear_power(np.sqrt(squares) / spacing) / spacing**3).astype(np.float32)
     # Velocities are taken per unit of the growth factor D, and a³ H dD/da turns them into momenta.
     velocity = np.array(pull(fft.rfftn(rng.standard_normal((size,) * 3, np.float32)) * amplitude))
@@ -74,12 +83,12 @@ def _particles(size: int, steps: int, rng: np.random.Generator) -> NDArray:
         kept = float(inertia[step] / inertia[step + 1])
         velocity = kept * velocity + (1 - kept) / growth[step] * force(position)
         position += (growth[step + 1] - growth[step]) * velocity
-    return position * spacing
+    return np.array([position, velocity]) * spacing
 
 
 @lru_cache(maxsize=1)
 def _universe(seed: int, size: int) -> NDArray:
-    return _particles(size, 8, np.random.default_rng(seed))
+    return _particles(size, 8, np.random.default_rng(seed))[0]
 
 
 @cached_on_disk
@@ -98,3 +107,22 @@ def gravity_shells(nside: int, seed: int, nearest: int = 110, size: int = 192) -
         ]
     mass = np.diff(within, axis=0)
     return mass / mass.mean(axis=1, keepdims=True)
+
+
+@cached_on_disk
+def _local_universe(seed: int) -> NDArray:
+    return _particles(LOCAL_SIZE, 8, np.random.default_rng(seed), LOCAL_BOX)
+
+
+def gravity_cube(seed: int) -> NDArray:
+    """1 + δ in redshift space on the mesh of LOCAL_BOX, around an observer at its centre.
+
+    Four seeds in a row observe one universe, from different places.
+    """
+    position, velocity = _local_universe(seed // 4)
+    observer = LOCAL_BOX / 2 * np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]], np.float32)[seed % 4]
+    position = (position - observer[:, None]) % LOCAL_BOX - LOCAL_BOX / 2
+    towards = position / np.linalg.norm(position, axis=0)
+    position += MATTER**0.55 * towards * np.sum(velocity * towards, axis=0)
+    on_mesh = position * LOCAL_SIZE / LOCAL_BOX + (LOCAL_SIZE - 1) / 2
+    return _mass(_clouds_in_cells(on_mesh, LOCAL_SIZE), LOCAL_SIZE)

@@ -17,6 +17,7 @@ from galdens.spectra.bands import Bands
 from galdens.spectra.tools import band_powers
 from galdens.survey import nside_of
 from galdens.systematics.dipole import Dipole
+from galdens.volume import Cube, cube_of, density_in_volume, smooth_volume
 
 _T = TypeVar("_T")
 _Bands = Bands | Callable[[], Bands] | None
@@ -239,12 +240,16 @@ class JointReconstruction(_HasBands):
     samples : tuple of Reconstruction
     cross_cl_draws : (m, n, n, lmax + 1) array
         Posterior samples of the realised auto- and cross-spectra.
-    bands : Bands
-        The bandpowers of them all, in the order (0, 0), (0, 1), ..., (1, 1), ...
+    bands : Bands or None
+        The bandpowers of them all, in the order (0, 0), (0, 1), ..., (1, 1), ... A run with distances has
+        none, since its spectra are hundreds: give the shells that you want to `measure_bands`.
+    distances : (n + 1,) array or None
+        The edges in Mpc/h, if the tracers are shells in depth. `at`, `cube` and `smoothed` need them.
     """
 
     samples: tuple[Reconstruction, ...]
     cross_cl_draws: NDArray[np.float64]
+    distances: NDArray[np.float64] | None = None
     _bands: _Bands = None
     if TYPE_CHECKING:
         bands: Any = None
@@ -258,6 +263,60 @@ class JointReconstruction(_HasBands):
     def cross_cl(self) -> NDArray[np.float64]:
         """The posterior mean of the realised auto- and cross-spectra, (n, n, lmax + 1)."""
         return self.cross_cl_draws.mean(axis=0)
+
+    def at(self, lon: Any, lat: Any = None, distance: Any = None, frame: str | None = None) -> LocalDensity:
+        """δ at one place in space or at many, with its error and its samples.
+
+        It is interpolated between the centres of the cells: bilinearly on the sky, and linearly in distance.
+        So it is a mean over about one cell. For a mean over more, ask `smoothed(scale).at`.
+
+        Parameters
+        ----------
+        lon, lat : float or array
+            The longitude and the latitude in degrees. Or give one `astropy.coordinates.SkyCoord`.
+        distance : float or array
+            In Mpc/h, in redshift space, from the first of `distances` to the last.
+        frame : "galactic", "equatorial", "ecliptic", "supergalactic" or None
+            The frame of `lon` and `lat`. By default it is the result's own.
+
+        Returns
+        -------
+        LocalDensity
+            It has `mean`, `std`, `draws`, `observed` and `interval`.
+        """
+        return density_in_volume(self, lon, lat, distance, frame)
+
+    def cube(
+        self, size: float | None = None, cells: int = 64, *, frame: str | None = None, draws: bool = True
+    ) -> Cube:
+        """δ on a Cartesian grid around the observer: what `at` gives at the centres of its cells.
+
+        Parameters
+        ----------
+        size : float
+            The length of the whole side, in Mpc/h. By default the cube just holds the farthest shell.
+        cells : int
+            The number of cells along a side.
+        frame : "galactic", "equatorial", "ecliptic", "supergalactic" or None
+            The frame of the axes. By default it is the result's own.
+        draws : bool
+            Whether to keep the samples, which take 4 bytes a cell each.
+
+        Returns
+        -------
+        Cube
+            It has `axis`, `mean`, `std`, `draws` and `observed`, and `write` saves it as FITS.
+        """
+        return cube_of(self, size, cells, frame, draws)
+
+    def smoothed(self, scale: float) -> "JointReconstruction":
+        """The shells smoothed in three dimensions, by a Gaussian whose rms along each axis is `scale` Mpc/h.
+
+        The mean and each sample are smoothed, and `std` and the spectra are those of the smoothed samples.
+        Near the inner and the outer edge, the mean is over the part of the Gaussian that the shells hold.
+        `parameters["scale"]` records the scale.
+        """
+        return smooth_volume(self, scale)
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -283,4 +342,9 @@ class JointReconstruction(_HasBands):
         write_result(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
+        if self.distances is not None:
+            return (
+                f"<JointReconstruction of {len(self)} shells from {self.distances[0]:.4g} to "
+                f"{self.distances[-1]:.4g} Mpc/h: nside {self[0].nside}>"
+            )
         return f"<JointReconstruction of {[each.name for each in self]}: nside {self[0].nside}>"

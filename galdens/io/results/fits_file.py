@@ -102,6 +102,8 @@ def _flatten(result: Reconstruction | JointReconstruction) -> tuple[dict[str, An
         arrays |= {key: getattr(result.bands, name) for key, name in _BANDS.items()}
     if isinstance(result, JointReconstruction):
         arrays["CROSS_CL_DRAWS"] = result.cross_cl_draws
+        if result.distances is not None:  # a release that knows none reads the rest as it is
+            arrays["DISTANCES"] = np.asarray(result.distances, float)
     metadata["arrays"] = {
         key: {"dtype": values.dtype.name, "shape": values.shape, "crc32": _checksum(values)}
         for key, values in arrays.items()
@@ -137,7 +139,12 @@ def _unflatten(metadata: dict[str, Any], arrays: dict[str, NDArray]) -> Reconstr
     for i, entry in enumerate(metadata["samples"]):
         own_bands = None if bands is None else bands.of(i, i)
         samples.append(_unflatten_sample(entry, arrays, _suffix(i), own_bands))
-    return JointReconstruction(samples=tuple(samples), cross_cl_draws=arrays["CROSS_CL_DRAWS"], bands=bands)
+    return JointReconstruction(
+        samples=tuple(samples),
+        cross_cl_draws=arrays["CROSS_CL_DRAWS"],
+        distances=arrays.get("DISTANCES"),
+        bands=bands,
+    )
 
 
 def _unflatten_sample(

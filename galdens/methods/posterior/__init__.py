@@ -4,6 +4,7 @@
 `run`           The entry points.
 `settings`      Their keywords and defaults, stated once.
 `sampling`      One run: it checks the surveys, builds the model, runs the chains and warns.
+`checks`        What several surveys must be like, and the warnings on their counts.
 `model`         The unknowns, a file each, and the likelihood: what is sampled.
 `mcmc`          The samplers, their adaptation and the test of convergence: how it is sampled.
 `summary`       Turns finished chains into a `Reconstruction`.

@@ -1,6 +1,7 @@
 """What to tell the user of chains that have not converged: what is slow, the likely cause and the remedy."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 from galdens.methods.posterior.mcmc.convergence import (
     MAX_RHAT,
@@ -18,6 +19,7 @@ from galdens.survey import Survey
 from galdens.systematics.empty_regions import large_empty_regions
 
 _SMALL_FOOTPRINT = 0.15  # of the sky. On less, the mean count and the largest scales can imitate each other.
+_LITTLE_COMMON_SKY = 0.2  # of the sky that either of two tracers observes
 _LONG_RUN = 100  # iterations. A shorter run that has not converged needs no other explanation.
 
 
@@ -68,6 +70,11 @@ def _likely_cause(quantity: Quantity, surveys: Sequence[Survey]) -> str:
                 "the large empty regions that the mask calls observed: read the survey with trim=True "
                 "(--trim), or give a better mask"
             )
+    if quantity.name == "correlation" and _least_common_sky(surveys) < _LITTLE_COMMON_SKY:
+        return (
+            "two tracers with little or no sky in common, whose correlation nothing measures: run them "
+            "apart, or narrow the prior correlation"
+        )
     if quantity.name == "terms":
         return "templates that nearly repeat each other or the largest scales: drop one"
     if surveys[quantity.tracer or 0].sky_fraction < _SMALL_FOOTPRINT:
@@ -79,3 +86,8 @@ def _likely_cause(quantity: Quantity, surveys: Sequence[Survey]) -> str:
         "structure in the counts that is not clustering: give maps of the imaging systematics as templates, "
         "or mask what is poorly observed, as trim=True (--trim) does"
     )
+
+
+def _least_common_sky(surveys: Sequence[Survey]) -> float:
+    pairs = combinations([survey.observed for survey in surveys], 2)
+    return min((one & other).sum() / (one | other).sum() for one, other in pairs)

@@ -11,7 +11,7 @@ from galdens.runtime.keywords import keywords_of
 from galdens.survey import Survey
 
 
-@keywords_of(RunSettings)
+@keywords_of(RunSettings, without=("distances",))
 def sample_posterior(survey: Survey, settings: RunSettings) -> Reconstruction:
     r"""Sample the field, its spectrum, its one-point distribution and the imaging systematics.
 
@@ -98,6 +98,17 @@ def sample_joint(surveys: Sequence[Survey], settings: RunSettings) -> JointRecon
     .. math:: \langle a^i_{\ell m} a^{j*}_{\ell m} \rangle = C^{ij}_\ell,
 
     and they may share small scales too. The surveys need one nside and frame, and **no galaxy in common**.
+
+    Parameters
+    ----------
+    distances : (n + 1,) array
+        The edges in Mpc/h, if the surveys are adjoining shells of a redshift survey, from near to far. All
+        spectra and correlations then follow from one sampled P(k) and a bias b that is smooth in distance,
+
+        .. math:: C^{ij}_\ell = b_i b_j\, \frac{2}{\pi} \int k^2 P(k)\, J_{i\ell}(k)\, J_{j\ell}(k)\, dk,
+
+        where J is the mean of :math:`j_\ell(k r)` over a shell. The one-point distributions are smooth in
+        distance too. The result has `at`, `cube` and `smoothed`, and no `bands`: see docs/depth.md.
 
     References
     ----------

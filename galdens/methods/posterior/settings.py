@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from galdens.distances import check_distances
 from galdens.errors import InputError, check_choice, check_flag, check_integer
 from galdens.methods.posterior.mcmc.driver import Schedule
 from galdens.methods.posterior.mcmc.hmc import Hmc
@@ -36,8 +37,9 @@ _NOT_RECORDED = ("rng", "workers", "executor", "checkpoint", "progress")  # a re
 
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(Schedule):
-    """The keywords of `sample_posterior`, where they are described. `Schedule` has those of its length."""
+    """The keywords of the entry points, where they are described. `Schedule` has those of a run's length."""
 
+    distances: ArrayLike | None = None
     sampler: str = "auto"
     law: str = "learnt"
     dipole: bool = False
@@ -52,16 +54,22 @@ class RunSettings(Schedule):
     checkpoint: Checkpoint = None
     progress: Progress = None
 
-    def checked(self, nside: int) -> Self:
+    def checked(self, nside: int, tracers: int) -> Self:
         """The same settings as plain values, with the defaults that depend on the resolution filled in."""
         if self.cl is not None and self.log_cl is not None:
             raise InputError("both cl and log_cl are given: fix the spectrum with one of them.")
         lmax = check_integer("lmax", stable_lmax(nside, self.lmax), 2)
+        if self.distances is not None and self.edges is not None:
+            raise InputError(
+                "a run with distances has no bandpowers, so edges would do nothing: drop it, and give the "
+                "shells that you want to measure_bands (galdens bands)."
+            )
         edges = band_edges(lmax, lmin=2) if self.edges is None else self.edges
         if self.samples is not None:
             check_integer("samples", self.samples, 1, _MOST_ITERATIONS)
         return replace(
             self,
+            distances=None if self.distances is None else check_distances(self.distances, tracers).tolist(),
             chains=check_integer("chains", self.chains, 1, _MOST_CHAINS),
             warmup=check_integer("warmup", self.warmup, 0, _MOST_ITERATIONS),
             samples=None if self.samples is None else int(self.samples),
@@ -84,6 +92,8 @@ class RunSettings(Schedule):
         values = {
             each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_RECORDED
         }
+        if self.distances is None:
+            del values["distances"]
         priors = asdict(check_priors(self.priors))
         values["priors"] = {name: np.array(prior).tolist() for name, prior in priors.items()}
         return values

@@ -10,6 +10,7 @@ from galdens.errors import warn
 from galdens.methods.posterior.mcmc.convergence import worst
 from galdens.methods.posterior.mcmc.driver import Schedule
 from galdens.methods.posterior.mcmc.target import Quantity
+from galdens.methods.posterior.model.shells.power import PowerSpectrum
 from galdens.methods.posterior.sampling import Run
 from galdens.result import JointReconstruction, Reconstruction
 from galdens.spectra.estimate import DeferredBands
@@ -25,6 +26,7 @@ _DIAGNOSTIC_GROUPS = {
     "law_": ["skew", "tail"],
     "terms_": ["terms"],
     "correlation_": ["correlation"],
+    "power_": ["power", "bias"],
 }
 
 
@@ -32,7 +34,9 @@ def summarise(run: Run) -> JointReconstruction:
     """Each tracer's maps, spectrum, coefficients and diagnostics. The bandpowers wait for their first use."""
     driver = run.driver
     samples = driver.state.samples
-    bands = _deferred_bandpowers(run)
+    distances = run.parameters.get("distances")
+    # Tens of shells have hundreds of spectra, whose covariance would cost far more than the run.
+    bands = _deferred_bandpowers(run) if distances is None else None
     means, errors = driver.mean_and_std()
     draws = driver.take_maps()
     _warn_of_missing_draws(driver.schedule, draws.shape[1])
@@ -54,14 +58,19 @@ def summarise(run: Run) -> JointReconstruction:
                 mean_count=float(samples.traces[Quantity("mean_count", i)].mean()),
                 coefficients=named_coefficients(terms, coefficients),
                 selection=selection_map(survey, terms, coefficients.mean(axis=0)),
-                bands=partial(bands, i),
+                bands=None if bands is None else partial(bands, i),
                 method="posterior",
                 parameters=run.parameters,
                 diagnostics=_diagnostics(run, i),
                 **labels(survey),
             )
         )
-    return JointReconstruction(samples=tuple(results), cross_cl_draws=spectra, bands=bands)
+    return JointReconstruction(
+        samples=tuple(results),
+        cross_cl_draws=spectra,
+        distances=None if distances is None else np.array(distances),
+        bands=bands,
+    )
 
 
 def _warn_of_missing_draws(asked: Schedule, kept: int) -> None:
@@ -97,6 +106,9 @@ def _diagnostics(run: Run, tracer: int) -> dict[str, NDArray]:
         if group:
             diagnostics[f"{prefix}rhat"] = np.concatenate([each.rhat.ravel() for each in group])
             diagnostics[f"{prefix}ess"] = np.concatenate([each.ess.ravel() for each in group])
+    power = run.model.blocks.get(PowerSpectrum.name)
+    if isinstance(power, PowerSpectrum):
+        diagnostics["wavenumbers"] = power.wavenumbers
     worst_rhat, least_ess = worst(run.diagnosis)
     return diagnostics | {
         "converged": np.array(run.converged),

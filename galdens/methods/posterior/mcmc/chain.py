@@ -12,9 +12,9 @@ from galdens.methods.posterior.mcmc.target import Curvature, Target, Trace
 from galdens.runtime.seeds import stream
 
 _DISPERSION = 1.5  # posterior standard deviations: R-hat needs starts that are wider than the posterior
-# The most that a parameter, which is a logarithm or the like, starts from its guess or moves in an iteration
-# of warm-up. A start is many errors off in the sharp parameters, and that energy can fling
-# the vague ones afar.
+# The most that a parameter, which is a logarithm or the like, starts from its guess or, unless it is
+# `unbridled`, moves in an iteration of warm-up. A start is many errors off in the sharp parameters, and that
+# energy can fling the vague ones afar.
 _STRIDE = 1.0
 
 
@@ -54,6 +54,7 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
     """Move towards the typical set, and adapt the step."""
     target = plan.target
     ceiling = target.ceiling if plan.phase is Phase.EARLY_WARM_UP else math.inf
+    stride = np.where(target.unbridled, np.inf, _STRIDE).astype(np.float32)
     walker = chain.walker(target)
     step = plan.step
     steps = []
@@ -68,7 +69,7 @@ def warm_up(plan: Plan, number: int, chain: Chain) -> WarmedUp:
         has_diverged |= transition.divergent
 
         position = walker.point.position
-        allowed = position[target.parameters].clip(before - _STRIDE, before + _STRIDE).clip(max=ceiling)
+        allowed = position[target.parameters].clip(before - stride, before + stride).clip(max=ceiling)
         if np.any(position[target.parameters] != allowed):
             position[target.parameters] = allowed
             walker = Chain(position).walker(target)  # without the momentum that flung it

@@ -28,6 +28,11 @@ _DESPAIR_MARGIN = 1.3
 
 _LEAST_ACCEPTANCE = 0.3  # of any one chain
 
+# A chain is stuck if it differs from the median chain by this factor in the step that it can bear, by this
+# factor cubed in its energy error, or by this much in its share of divergent iterations.
+_STUCK_FACTOR = 2.0
+_STUCK_DIVERGENCES = 0.3
+
 
 class Mixing(NamedTuple):
     """R-hat and the effective sample size (ESS), each with the shape of its quantity."""
@@ -111,6 +116,16 @@ def has_converged(diagnosis: Diagnosis) -> bool:
 def slowest(diagnosis: Diagnosis) -> Quantity:
     """The quantity that is furthest from convergence."""
     return max(diagnosis, key=lambda each: _shortfall({each: diagnosis[each]}))
+
+
+def stuck_chains(history: History, stable_steps: NDArray) -> NDArray[np.bool_]:
+    """Marks the chains that fare far worse than most. `stable_steps` are those at each one's position."""
+    divergent = history.divergent.mean(axis=1)
+    error = np.sqrt(np.mean(history.energy_error**2, axis=1))
+    stuck = divergent > np.median(divergent) + _STUCK_DIVERGENCES
+    stuck |= error > _STUCK_FACTOR**3 * np.median(error)
+    stuck |= ~(stable_steps > np.nanmedian(stable_steps) / _STUCK_FACTOR)
+    return stuck & (2 * stuck.sum() < len(stuck))
 
 
 def struggle(history: History) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError
 from galdens.methods.posterior.mcmc import chain
 from galdens.methods.posterior.mcmc.chain import Chain
-from galdens.methods.posterior.mcmc.convergence import MIN_ESS, is_hopeless, shortfall
+from galdens.methods.posterior.mcmc.convergence import MIN_ESS, is_hopeless, shortfall, stuck_chains
 from galdens.methods.posterior.mcmc.sampler import Phase, Plan, Sampler, Stream
 from galdens.methods.posterior.mcmc.state import Draw, Samples, State
 from galdens.methods.posterior.mcmc.target import Curvature, Target
@@ -36,7 +36,8 @@ _LARGE_MAP = 12 * 256**2  # pixels
 # The effort of `Target.approximate`. It is low until a review asks for a new mass, or there is no warm-up.
 _EFFORT_IN_WARM_UP = 4
 _FINAL_EFFORT = 10
-_MOST_RESTARTS = 6  # of one sampler
+_MOST_RESTARTS = 6  # of one sampler, and again after each rescue
+_MOST_RESCUES = 2  # if chains get stuck more often, that place is part of the posterior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,12 +103,21 @@ class Driver:
             done = before - state.warm_up_left + state.done
             if progress is not None and done > 0:
                 progress(done, before + planned)
-            if state.done >= planned:
+            finished = state.done >= planned
+            if finished and not self._another_sampler_may_do():
                 return
             with self._counting_transforms():
-                self._advance()
+                if finished:
+                    self._change_sampler()
+                else:
+                    self._advance()
             if save is not None:
                 save(self.state)
+
+    def _another_sampler_may_do(self) -> bool:
+        """Whether a run was given up after its sampler had slowed itself down, and another is left."""
+        slowed = self.state.restarts > 0 or self.state.inertia.max() > 1
+        return slowed and bool(self._later_samplers) and self.stopped_early
 
     def _advance(self) -> None:
         """Run one stretch."""
@@ -262,27 +272,59 @@ class Driver:
         if self.schedule.warmup == 0:
             return
         review = self.sampler.review(self.target, state.samples.history, state.step)
-        if review.hopeless or (review.restart and state.restarts == _MOST_RESTARTS):
-            self._change_sampler()
+        if review.hopeless or (review.restart and state.restarts >= _MOST_RESTARTS * (1 + state.rescues)):
+            if not self._rescue():
+                self._change_sampler()
             return
 
         state.step = review.step
         if review.retune or review.restart:
             self._retune(state.samples.parameters.mean(axis=(0, 1)), _FINAL_EFFORT, recover=review.restart)
         if review.restart:
-            state.restarts += 1
-            state.discarded += state.done + self._late_warm_up
-            state.warm_up_left = self._late_warm_up
-            state.done = 0
-            state.samples = self._no_samples()
+            self._restart(self._late_warm_up)
+
+    def _restart(self, warm_up: int) -> None:
+        """Discard the samples, and warm up again for so many iterations."""
+        state = self.state
+        state.restarts += 1
+        state.discarded += state.done + warm_up
+        state.warm_up_left = warm_up
+        state.done = 0
+        state.samples = self._no_samples()
+
+    def _rescue(self) -> bool:
+        """If a few stuck chains are all that is wrong, move them to the others' places and warm up again."""
+        state = self.state
+        if state.rescues == _MOST_RESCUES:
+            return False
+        curvature = self.target.approximate(np.median(state.samples.parameters[:, -1], axis=0), state.effort)
+        rng = stream(self.seed, Stream.RESCUE, state.restarts)
+        first_step = self.tuning.first_step
+        steps = [
+            self.sampler.recover(self.target, curvature, [each.position], first_step, rng).step
+            for each in state.chains
+        ]
+        stuck = stuck_chains(state.samples.history, np.array(steps))
+        if not stuck.any():
+            return False
+
+        for number, healthy in zip(np.flatnonzero(stuck), np.flatnonzero(~stuck), strict=False):
+            state.chains[number] = Chain(state.chains[healthy].position.copy())
+        state.rescues += 1
+        state.step = first_step
+        self._retune(state.samples.parameters[~stuck].mean(axis=(0, 1)), _FINAL_EFFORT, recover=True)
+        self._restart(self.schedule.warmup)  # all of it, so that a copy forgets its original
+        return True
+
+    @property
+    def _later_samplers(self) -> list[Sampler]:
+        return list(self.samplers.values())[list(self.samplers).index(self.state.sampler) + 1 :]
 
     def _change_sampler(self) -> None:
         """Start afresh with the next sampler. The last one keeps its step, and is judged at the end."""
         state = self.state
-        names = list(self.samplers)
-        later = names[names.index(state.sampler) + 1 :]
-        if later:
-            self._start(self.samplers[later[0]])
+        if self._later_samplers:
+            self._start(self._later_samplers[0])
             self.state.transforms = state.transforms
             self.state.discarded = state.discarded + self.schedule.warmup + state.done
 

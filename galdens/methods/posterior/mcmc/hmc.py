@@ -76,7 +76,7 @@ class Hmc(Sampler):
         in units of the information. A slow parameter drags the latent unknowns along, which adds R - 1 to
         its mass m, so its frequency is 1 / √(m + R - 1). HMC uses neither `inertia` nor `curvature.extra`.
         """
-        duration = mixing_time(target, curvature, curvature.slowness)
+        duration = mixing_time(curvature, curvature.slowness)
         ratios, directions = scipy.linalg.eigh(curvature.stiffness, curvature.information)
         dragged = np.maximum(ratios - 1, 0)
         masses = np.maximum(_LIGHTEST * ratios, (duration / _PHASE) ** 2 - dragged)
@@ -87,7 +87,9 @@ class Hmc(Sampler):
         to_lightest = np.sqrt(_LIGHTEST * np.diag(curvature.stiffness) / np.diag(mass))
         scale = np.where(curvature.loose, to_lightest, 1)
         first_step = min(_LONGEST_FIRST_STEP, _FIRST_STEP_SCALE * target.size ** (-1 / (2 * _ORDER)))
-        return Tuning(full_mass(curvature, mass * np.outer(scale, scale)), duration, first_step)
+        return Tuning(
+            full_mass(curvature, mass * np.outer(scale, scale)), duration, first_step / curvature.roughness
+        )
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         # All chains take the same length, so that none waits for another.

@@ -80,8 +80,10 @@ class Langevin(Sampler):
         mass = _MASS_PER_STIFFNESS * curvature.stiffness + _ADDED_MASS * np.eye(len(inertia))
         mass += np.diag((inertia - 1) * np.diag(mass))
         slowness = curvature.slowness if curvature.extra is None else curvature.extra.slowness
-        duration = mixing_time(target, curvature, slowness)
-        return Tuning(full_mass(curvature, mass, curvature.extra), duration, _FIRST_STEP)
+        duration = mixing_time(curvature, slowness)
+        return Tuning(
+            full_mass(curvature, mass, curvature.extra), duration, _FIRST_STEP / curvature.roughness
+        )
 
     def move(self, plan: Plan, chain: int, iteration: int, start: Walker, step: float) -> Transition:
         """Take the steps of one iteration. If they diverge, stay at the start and turn round."""

@@ -36,6 +36,7 @@ class Stream(IntEnum):
     REALISATION = 3
     PROBE = 4
     MISFIT = 5
+    RESCUE = 6
     PREDICTION = 8
 
 
@@ -171,15 +172,14 @@ class Sampler:
         return Recovery(step, np.ones(len(target.guess)))
 
 
-def mixing_time(target: Target, curvature: Curvature, slowness: float) -> float:
+def mixing_time(curvature: Curvature, slowness: float) -> float:
     """The time that the slowest direction needs to cross the posterior, given the latent ones' `slowness`.
 
     A parameter has about the mass of its conditional width, and must cross its marginal one. So its
     frequency is about 1 / √R, where R is an eigenvalue of the stiffness over the information.
     """
     ratios, _ = scipy.linalg.eigh(curvature.stiffness, curvature.information)
-    # Each further tracer adds a slow combination, like a correlation near 1, that hardly shows in a result.
-    slowest = ratios[-target.fields]
+    slowest = max(ratios[-1 - curvature.unhurried], curvature.least_ratio)
     for_parameters = min(_TIME_FOR_PARAMETERS * math.sqrt(slowest), _LONGEST_TIME)
     return max(_TIME_FOR_LATENT * slowness, for_parameters)
 

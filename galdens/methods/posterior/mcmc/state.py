@@ -108,6 +108,7 @@ class State:
     # The cost so far.
     transforms: int = 0
     restarts: int = 0  # of this sampler
+    rescues: int = 0  # the times that a stuck chain was moved to another's place
     discarded: int = 0  # iterations of each chain
 
     def to_arrays(self) -> Arrays:

@@ -46,7 +46,10 @@ class Curvature:
     stiffness: NDArray  # with the latent unknowns held fixed
     information: NDArray  # with them integrated out: the inverse of the posterior covariance
     loose: NDArray  # (parameters,) marks those that may be far wider than `information` says
+    unhurried: int = 0  # the number of their slowest combinations that hardly show in a result
+    least_ratio: float = 0.0  # of stiffness to information, in the slowest: for what `information` overlooks
     # In the latent unknowns:
+    roughness: float = 1.0  # the highest frequency in the densest places, over that of a usual survey
     diagonal: NDArray  # (size,)
     dense: list[DenseBlock] = field(default_factory=list)  # replaces the diagonal where it applies
     shear: Shear | None = None
@@ -61,6 +64,7 @@ class Target(Protocol):
     parameters: slice  # their place in it
     guess: NDArray  # of the parameters
     ceiling: NDArray  # the first half of warm-up keeps them below this
+    unbridled: NDArray  # marks those that move together, so that warm-up must not hold one of them back
     fields: int  # the number of maps
     npix: int  # of each map
 

@@ -22,5 +22,6 @@ surveys, from the estimates in `first_guess`. The other files are tools of the b
 - for the mass matrix, `large_scales`, `masked_modes` and `wiener_guide`;
 - for the small-scale factor, `gamma_mixture`, `small_scales` and `pixel_groups`;
 - for the two shared blocks, `white_latents`;
+- for a run with distances, the package `shells`;
 - for all, `tracer` with the data, `priors`, and `kernels` with the compiled loops.
 """

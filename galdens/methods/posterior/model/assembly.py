@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from galdens.methods.posterior.mcmc.target import Curvature, Point, Quantity, Summary
 from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApproximation, Realisation
 from galdens.methods.posterior.model.tracer import Tracer
-from galdens.spectra.tools import multiplicity
+from galdens.sphere.cross_spectra import cross_spectra
 from galdens.sphere.transforms import Sphere
 
 _LEAST_DELTA = -1 + 1e-7  # single precision would round the emptiest pixels to -1, where no galaxy can be
@@ -50,6 +50,7 @@ class Model:
         self.prior_precision = scipy.linalg.block_diag(*(block.prior_precision for block in blocks))
         self.guess = np.concatenate([block.guess for block in blocks])
         self.ceiling = np.concatenate([np.full(len(block.guess), block.ceiling) for block in blocks])
+        self.unbridled = np.concatenate([np.full(len(block.guess), block.unbridled) for block in blocks])
         self.parameters = slice(len(self.guess))
 
     def evaluate(self, position: NDArray, *, with_potential: bool) -> Point:
@@ -128,9 +129,7 @@ class Model:
         if not with_spectra:
             return Summary(trace, None)
 
-        harmonics = [self.sphere.analysis(delta) for delta in _draw_deltas(realisation)]
-        products = [[np.bincount(self.sphere.ell, a * b) for a in harmonics] for b in harmonics]
-        return Summary(trace, products / multiplicity(self.sphere.lmax))
+        return Summary(trace, cross_spectra(self.sphere, _draw_deltas(realisation)))
 
     def draw_maps(self, position: NDArray, rng: np.random.Generator) -> list[NDArray]:
         """Each tracer's δ (npix,) at a position, with a draw of its small scales."""

@@ -106,6 +106,7 @@ class Block:
     prior_precision: NDArray = np.empty((0, 0))
     guess: NDArray = np.empty(0)  # where the parameters start
     ceiling: NDArray | float = math.inf  # the first half of warm-up keeps them below this
+    unbridled: NDArray | bool = False  # see `Target`
 
     def forward(self, x: NDArray, evaluation: Evaluation) -> Any:
         """Do this block's step towards U. Whatever is returned is handed to `backward` as `saved`.

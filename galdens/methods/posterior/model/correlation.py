@@ -86,6 +86,7 @@ class Correlation(Block):
         covariance = self._covariance(x, approximation.covariance)
         nudged = [self._covariance(x + step, covariance) for step in _NUDGE * np.eye(len(x))]
         approximation.covariance = covariance
+        approximation.unhurried = self.count - 1  # each further tracer may add a correlation near 1
         approximation.tangents[self.where] = (nudged - covariance) / _NUDGE
 
     def realise(self, x: NDArray, realisation: Realisation) -> None:

@@ -1,7 +1,7 @@
 """The distribution of the small-scale factor g: a mixture of two gammas, conjugate to Poisson counts."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,19 +18,21 @@ _LOG_VARIANCE_LIMITS = (-16, 8)
 _LARGEST_LOGIT = 30
 
 
-def mixture_table(log_variance: float, tail: float | None = None) -> list[list[float]]:
+def mixture_table(log_variance: Any, tail: Any = None) -> list[list]:
     """The rows weight, shape and scale of a mixture of mean 1 and about this variance.
 
     `tail` is the logit of the wide component's weight over its largest. Without it, g is one gamma. This
-    runs five times in every gradient, so it works on Python's floats.
+    runs five times in every gradient, so it works on Python's floats unless it is given arrays.
     """
-    variance = math.exp(_clip(log_variance, *_LOG_VARIANCE_LIMITS))
+    exp, sqrt, clip = _FOR_ARRAYS if isinstance(log_variance, np.ndarray) else _FOR_FLOATS
+    variance = exp(clip(log_variance, *_LOG_VARIANCE_LIMITS))
     if tail is None:
-        return [[0.5, 0.5], [1 / variance, 1 / variance], [variance, variance]]
-    weight = _LARGEST_WEIGHT / (1 + math.exp(_clip(-tail, -_LARGEST_LOGIT, _LARGEST_LOGIT)))
+        half = variance / variance / 2  # in the shape of the others
+        return [[half, half], [1 / variance, 1 / variance], [variance, variance]]
+    weight = _LARGEST_WEIGHT / (1 + exp(clip(-tail, -_LARGEST_LOGIT, _LARGEST_LOGIT)))
     # To first order, the mixture's variance is the components' mean variance plus that of their means.
     narrow_variance = variance / (1 + weight * (_WIDE_VARIANCE - 1 + (1 - weight) * _WIDE_OFFSET**2))
-    ratio_of_means = math.exp(_WIDE_OFFSET * math.sqrt(narrow_variance / (1 + narrow_variance)))
+    ratio_of_means = exp(_WIDE_OFFSET * sqrt(narrow_variance / (1 + narrow_variance)))
     narrow_scale = narrow_variance / (1 + weight * (ratio_of_means - 1))
     return [
         [1 - weight, weight],
@@ -41,6 +43,10 @@ def mixture_table(log_variance: float, tail: float | None = None) -> list[list[f
 
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
+
+
+_FOR_FLOATS: tuple[Any, ...] = (math.exp, math.sqrt, _clip)
+_FOR_ARRAYS: tuple[Any, ...] = (np.exp, np.sqrt, np.clip)
 
 
 class GammaMixture(NamedTuple):

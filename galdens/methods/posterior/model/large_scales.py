@@ -28,12 +28,17 @@ _RIDGE = 1e-5  # of the data's precision: keeps the matrix positive definite in 
 
 
 class LargeScales:
-    """Holds Yᵀ N⁻¹ Y up to `lmax` for each tracer, where `precision` gives the shape of N⁻¹ on the sky."""
+    """Holds Yᵀ N⁻¹ Y up to `lmax` for each tracer, where `precision` gives the shape of N⁻¹ on the sky.
 
-    def __init__(self, sphere: Sphere, tracers: Sequence[Tracer], precision: Sequence[NDArray]) -> None:
+    `lmax` is what can be afforded, or `needed` if that is lower.
+    """
+
+    def __init__(
+        self, sphere: Sphere, tracers: Sequence[Tracer], precision: Sequence[NDArray], needed: int
+    ) -> None:
         lmax = min(_LEAST_LMAX + sphere.nside / _NSIDE_PER_ELL, _MOST_LMAX)
         # The cost goes as (tracers · lmax²)², and the transforms' as the number of tracers.
-        self.lmax = min(sphere.lmax, round(lmax / len(tracers) ** 0.25))
+        self.lmax = min(needed, round(lmax / len(tracers) ** 0.25))
         nside = min(sphere.nside, max(_LEAST_NSIDE, math.ceil(_NSIDE_PER_LMAX * self.lmax)))
         self._coarse = Sphere(nside, self.lmax)
         self._index = np.flatnonzero(np.tile(sphere.ell <= self.lmax, len(tracers)))

@@ -20,7 +20,7 @@ from galdens.methods.posterior.model.priors import Priors
 from galdens.methods.posterior.model.small_scales import SmallScaleFactor
 from galdens.methods.posterior.model.tracer import Tracer
 
-_NUDGE = 1e-5  # of a parameter, to differentiate the mixture's six numbers
+NUDGE = 1e-5  # of a parameter, to differentiate the mixture's six numbers
 
 # The Fisher information is the mean squared score of this many simulated pixels, which gives it to about 10%.
 _SCORE_PIXELS = 6000
@@ -85,7 +85,7 @@ class Likelihood(Block):
     def backward(self, x: NDArray, saved: GammaMixture, evaluation: Evaluation) -> NDArray:
         """The chain rule through each group's mixture, whose own derivatives are finite differences."""
         values = evaluation.log_rate[self.index]  # no block needs it again, so ∂U by it takes its place
-        above, below = _nudged(x.tolist(), +_NUDGE), _nudged(x.tolist(), -_NUDGE)
+        above, below = _nudged(x.tolist(), +NUDGE), _nudged(x.tolist(), -NUDGE)
         gradient = np.zeros(len(x))
         for group in self.groups:
             part = values[group.place]
@@ -95,7 +95,7 @@ class Likelihood(Block):
             higher = above.with_error(group.error_variance)
             lower = below.with_error(group.error_variance)
             change = np.log(np.divide(higher, lower)).reshape(-1, len(x))
-            gradient += by_logarithms.ravel() @ change / (2 * _NUDGE)
+            gradient += by_logarithms.ravel() @ change / (2 * NUDGE)
         evaluation.by_log_rate[self.index] = values
         return gradient
 

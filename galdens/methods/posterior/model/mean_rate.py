@@ -40,6 +40,9 @@ class MeanRate(Block):
         for part, variance in zip(self.parts, variances, strict=True):
             self.guess[part.start] -= variance / 2  # since the mean of exp z is exp(variance / 2)
 
+        # Templates that nearly repeat each other have large coefficients that cancel.
+        self.unbridled = np.array([term.kind != "level" for terms in self.terms for term in terms])
+
         widths = {
             "level": priors.log_count,
             "slope": priors.coefficient,

@@ -25,7 +25,7 @@ from galdens.methods.posterior.model.kernels import add_powers, multiply_modes
 from galdens.methods.posterior.model.large_scales import LargeScales
 from galdens.methods.posterior.model.masked_modes import masked_modes
 from galdens.methods.posterior.model.spectrum import bandpower_quantity
-from galdens.methods.posterior.model.tracer import Tracer
+from galdens.methods.posterior.model.tracer import Tracer, Transforms
 from galdens.methods.posterior.model.wiener_guide import WienerGuide
 from galdens.spectra.tools import band_edges, band_powers, multiplicity
 from galdens.sphere.transforms import Sphere
@@ -39,7 +39,7 @@ _QUANTILE_PIXELS = 5000  # are enough to find that precision
 _NUDGE = 1e-6  # of a parameter of the covariance, for finite differences
 
 
-class _Matrices(NamedTuple):
+class Matrices(NamedTuple):
     """The matrices of the module's docstring at each ℓ, (lmax + 1, n, n) each."""
 
     inverse: NDArray  # C⁻¹
@@ -54,19 +54,27 @@ class _Matrices(NamedTuple):
 class Modes(Block):
     """The scaled harmonics u, (n, size).
 
-    `precision` is a first guess of the inverse variance of z in each tracer's observed pixels.
+    `precision` is a first guess of the inverse variance of z in each tracer's observed pixels. The mass
+    matrix is dense up to ℓ = `dense_lmax`, which by default is as far as can be afforded.
     """
 
     name = "modes"
     stage = Stage.FIELD
 
-    def __init__(self, sphere: Sphere, tracers: Sequence[Tracer], precision: Sequence[NDArray]) -> None:
+    def __init__(
+        self,
+        sphere: Sphere,
+        tracers: Sequence[Tracer],
+        precision: Sequence[NDArray],
+        dense_lmax: int | None = None,
+    ) -> None:
         self.sphere = sphere
         self.tracers = tracers
+        self.transforms = Transforms(tracers)
         self.count = len(tracers)
         self.latent_size = self.count * sphere.size
         self.multiplicity = multiplicity(sphere.lmax)
-        self.large_scales = LargeScales(sphere, tracers, precision)
+        self.large_scales = LargeScales(sphere, tracers, precision, dense_lmax or sphere.lmax)
 
         totals = np.array([each.sum(dtype=float) for each in precision])
         sky_fraction = totals / [np.average(each, weights=each) * sphere.npix for each in precision]
@@ -75,22 +83,21 @@ class Modes(Block):
         # With the best measured tracer last, the triangular A holds that one still and moves the others.
         self.order = np.argsort(totals, kind="stable")
 
-    def matrices(self, covariance: NDArray) -> _Matrices:
+    def matrices(self, covariance: NDArray) -> Matrices:
         """C⁻¹ and A for this C. Raises LinAlgError unless C is positive definite."""
         if self.count == 1:
-            return _Matrices(1 / covariance, (1 / covariance + self.half_precision) ** -0.5)
+            return Matrices(1 / covariance, (1 / covariance + self.half_precision) ** -0.5)
         root = _inverse_root(covariance)
         inverse = root @ root.mT
         ordered = (inverse + self.half_precision).take(self.order, -1).take(self.order, -2)
-        return _Matrices(inverse, _inverse_root(ordered).take(self.order.argsort(), -2))
+        return Matrices(inverse, _inverse_root(ordered).take(self.order.argsort(), -2))
 
-    def forward(self, x: NDArray, evaluation: Evaluation) -> _Matrices:
+    def forward(self, x: NDArray, evaluation: Evaluation) -> Matrices:
         matrices = self.matrices(evaluation.covariance)
-        harmonics = multiply_modes(matrices.scale, x.reshape(self.count, -1))
-        evaluation.log_rate = [tracer.synthesis(a) for tracer, a in zip(self.tracers, harmonics, strict=True)]
+        evaluation.log_rate = self.transforms.to_maps(matrices.scale, x)
         return matrices
 
-    def backward(self, x: NDArray, saved: _Matrices, evaluation: Evaluation) -> NDArray:
+    def backward(self, x: NDArray, saved: Matrices, evaluation: Evaluation) -> NDArray:
         """∂U/∂u = Aᵀ Yᵀ ∂U/∂z + P u. The prior's share of U is added here, where P u is at hand."""
         u = x.reshape(self.count, -1)
         prior = saved.prior
@@ -105,7 +112,7 @@ class Modes(Block):
         evaluation.by_covariance = self._by_covariance(u, by_u, saved)
         return by_u.ravel()
 
-    def _by_covariance(self, u: NDArray, by_u: NDArray, matrices: _Matrices) -> NDArray:
+    def _by_covariance(self, u: NDArray, by_u: NDArray, matrices: Matrices) -> NDArray:
         """∂U/∂C at fixed u, (lmax + 1, n, n).
 
         C⁻¹ enters U through the prior of a, through its determinant, and through the triangular factor A.
@@ -140,7 +147,13 @@ class Modes(Block):
         approximation.diagonal[self.where] = diagonal
         approximation.dense.append(dense._replace(coordinates=self.where.start + dense.coordinates))
         approximation.wiener = WienerGuide(
-            self.tracers, self.where, prior, scale, precision, Mass(diagonal, [dense]), approximation.effort
+            self.transforms,
+            self.where,
+            prior,
+            scale,
+            precision,
+            Mass(diagonal, [dense]),
+            approximation.effort,
         )
 
         # Above the dense block, a mode in the worst observed part of the sky swings this much more slowly.
@@ -165,7 +178,7 @@ class Modes(Block):
         self._add_curvature_of_covariance(approximation, matrices, mean, observed)
 
     def _add_curvature_of_covariance(
-        self, approximation: GaussianApproximation, matrices: _Matrices, mean: NDArray, observed: NDArray
+        self, approximation: GaussianApproximation, matrices: Matrices, mean: NDArray, observed: NDArray
     ) -> None:
         """The Fisher information on the parameters p, q of C. Traces include the sum over ℓ and m.
 
@@ -213,7 +226,7 @@ class Modes(Block):
             harmonics = multiply_modes(np.linalg.cholesky(realisation.covariance), noise)
         else:
             scale = self.matrices(realisation.covariance).scale
-            harmonics = multiply_modes(scale, x.reshape(self.count, -1))
+            harmonics = self.transforms.multiply(scale, x).reshape(self.count, -1)
         realisation.log_density = np.array([self.sphere.synthesis(a) for a in harmonics])
         # A fixed spectrum cannot show how a band mixes, so the field's own power stands in for it.
         for i, a in enumerate(harmonics):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.errors import InputError, check_choice, check_number
+from galdens.spectra.tools import random_walk
 
 # Galaxy spectra flatten at the lowest ℓ. A pure power law would carry too much power there, and on a
 # small footprint that loosens the mean count.
@@ -105,19 +106,24 @@ def interpolation_matrix(knots: NDArray, lmax: int) -> NDArray[np.float64]:
 def smooth_curve_prior(
     knots: NDArray, level: tuple[float, float], slope: tuple[float, float], curvature: float
 ) -> tuple[NDArray, NDArray]:
+    """`random_walk_prior` for a curve in log(ℓ + 3), with knots at these multipoles."""
+    log_knots = np.log(knots + _TURNOVER)
+    pivot = int(np.abs(log_knots[:-1] - math.log(_PIVOT + _TURNOVER)).argmin())
+    return random_walk_prior(log_knots, pivot, level, slope, curvature)
+
+
+def random_walk_prior(
+    log_knots: NDArray, pivot: int, level: tuple[float, float], slope: tuple[float, float], curvature: float
+) -> tuple[NDArray, NDArray]:
     """The centre and the precision matrix of a curve's values at the knots.
 
     Three kinds of linear combination of the values are independent and normal: the curve's `level` and its
-    `slope` at the pivot, each given as (centre, width), and every change of slope from one interval to the
-    next. The slope does a random walk, with a step of `curvature` over one e-fold of ℓ.
+    `slope` at the knot `pivot`, each given as (centre, width), and every change of slope from one interval to
+    the next. The slope does a random walk, with a step of `curvature` over one e-fold.
     """
-    log_knots = np.log(knots + _TURNOVER)
-    gaps = np.diff(log_knots)
-    pivot = int(np.abs(log_knots[:-1] - math.log(_PIVOT + _TURNOVER)).argmin())
     centre = level[0] + slope[0] * (log_knots - log_knots[pivot])
 
-    values = np.eye(len(knots))
-    slopes = np.diff(values, axis=0) / gaps[:, None]
-    slope_changes = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
+    values = np.eye(len(log_knots))
+    slopes, slope_changes = random_walk(log_knots)
     whitening = np.vstack([values[pivot] / level[1], slopes[pivot] / slope[1], slope_changes / curvature])
     return centre, whitening.T @ whitening

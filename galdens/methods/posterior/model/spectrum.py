@@ -11,7 +11,7 @@ from galdens.methods.posterior.model.block import Block, Evaluation, GaussianApp
 from galdens.methods.posterior.model.priors import Priors, interpolation_matrix, smooth_curve_prior
 from galdens.spectra.tools import band_edges, band_powers
 
-_MONOPOLE = 1e-12  # C_0. The mean count is an unknown of its own, so the fields need no monopole.
+MONOPOLE = 1e-12  # C_0. The mean count is an unknown of its own, so the fields need no monopole.
 _LEAST_POWER = 1e-20  # stands in for a C_ℓ of 0, which has no logarithm
 
 
@@ -57,7 +57,7 @@ class Spectrum(Block):
                 normal_matrix = weighted @ self.basis + precision
                 guesses.append(np.linalg.solve(normal_matrix, weighted @ values + precision @ centre))
             self.guess = np.concatenate(guesses)
-        self.offset[0] = np.log(_MONOPOLE)
+        self.offset[0] = np.log(MONOPOLE)
 
     def cl(self, x: NDArray) -> NDArray:
         """The spectra, (lmax + 1, n)."""

@@ -1,11 +1,12 @@
 """One survey's data as the model holds them: on the observed pixels alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from galdens.methods.posterior.model.kernels import multiply_modes
 from galdens.runtime.workers import count_transform
 from galdens.sphere.transforms import Sphere, rings
 from galdens.survey import Survey
@@ -42,6 +43,32 @@ class Tracer:
         on_rings = np.zeros(self._sphere.npix, values.dtype)
         on_rings[self._sphere.index] = values
         return self._sphere.adjoint(on_rings)
+
+
+class Transforms:
+    """The products that take several tracers' modes u to their maps, and back.
+
+    Every u is flat, (n · size,), and every matrix acts between the tracers at each ℓ, (lmax + 1, n, n).
+    """
+
+    def __init__(self, tracers: Sequence[Tracer]) -> None:
+        self.tracers = tracers
+
+    def multiply(self, matrices: NDArray, u: NDArray) -> NDArray:
+        """A u."""
+        return multiply_modes(matrices, u.reshape(len(self.tracers), -1)).ravel()
+
+    def to_maps(self, matrices: NDArray, u: NDArray) -> list[NDArray]:
+        """Y A u, on each tracer's observed pixels."""
+        harmonics = multiply_modes(matrices, u.reshape(len(self.tracers), -1))
+        return [tracer.synthesis(a) for tracer, a in zip(self.tracers, harmonics, strict=True)]
+
+    def from_maps(self, matrices: NDArray, maps: Mapping[int, NDArray]) -> NDArray:
+        """Aᵀ Yᵀ x, where x is 0 for the tracers that `maps` leaves out."""
+        harmonics = np.zeros((len(self.tracers), len(matrices) ** 2), np.float32)
+        for i, values in maps.items():
+            harmonics[i] = self.tracers[i].adjoint(values)
+        return multiply_modes(matrices.mT, harmonics).ravel()
 
 
 class CommonPixels:

@@ -31,6 +31,7 @@ class LogGammas:
     parameters = slice(2)
     guess = np.zeros(2)
     ceiling = np.full(2, np.inf)
+    unbridled = np.zeros(2, bool)
 
     def __init__(self, shape, understated=1.0):
         self.shape = shape
@@ -179,3 +180,50 @@ def test_a_run_that_cannot_converge_stops_early_unless_it_is_told_to_go_on():
     assert stopped.state.done < 150
     assert "has stopped" in problem(stopped) and "slowest quantity is the first unknown" in problem(stopped)
     assert run(Drifting(), max_samples=300, stop_early=False).state.done == 300
+
+
+class Trapped(LogGammas):
+    """The first chain starts in a narrow pit, which holds next to none of the probability."""
+
+    def __init__(self):
+        super().__init__(30.0)
+        self.starts = 0
+
+    def evaluate(self, position, *, with_potential):
+        point = super().evaluate(position, with_potential=with_potential)
+        offset = float(position[-1]) + 40
+        if abs(offset) > 20:
+            return point
+        point.gradient[-1] = 1e4 * offset
+        return Point(position, point.gradient, point.potential + 5e3 * offset**2)
+
+    def start(self, curvature, rng):
+        position = super().start(curvature, rng)
+        if self.starts % 4 == 0:
+            position[-1] = -40.001
+        self.starts += 1
+        return position
+
+
+def test_one_stuck_chain_is_moved_and_the_run_keeps_its_sampler_and_its_step():
+    driver = run(Trapped())
+    assert (driver.sampler.name, driver.state.rescues, problem(driver)) == ("langevin", 1, "")
+    assert driver.state.step > 0.5
+    assert_samples_the_gammas(driver)
+
+
+def test_a_run_that_langevin_gives_up_after_slowing_down_goes_on_with_hmc():
+    class SlowAfterRestart(LogGammas):
+        calls = 0
+
+        def summarise(self, position, rng, moments, *, with_spectra):
+            self.calls += 1
+            drift = self.calls / 20 if driver.sampler.name == "langevin" else 0
+            super().summarise(position, rng, moments, with_spectra=with_spectra)
+            return Summary({FIRST: position[0] + drift}, None)
+
+    with Pool(4, 1, None) as pool:
+        driver = Driver(SlowAfterRestart(0.5), SAMPLERS["auto"], Schedule(max_samples=300), 0, pool)
+        driver.run()
+    assert (driver.sampler.name, problem(driver)) == ("hmc", "")
+    assert driver.state.discarded >= 80
