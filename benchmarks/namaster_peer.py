@@ -125,3 +125,12 @@ def catalogue_band_powers(
     count = len(edges) - 1
     mean = coupling.decouple_cell(nmt.compute_coupled_cell(field, field))[0, :count]
     return mean, coupling.get_bandpower_windows()[0, :count, 0]
+
+
+def bias_of_the_mean(mask: NDArray, edges: Sequence[int], cl: NDArray, lmax: int) -> NDArray:
+    """What measuring the mean on this mask adds to each band. A catalogue field's windows leave it out."""
+    options = {"lmax": lmax, "lmax_mask": lmax, "n_iter": 0, "n_iter_mask": 0}
+    field = nmt.NmtField(mask, [np.zeros(mask.size)], templates=[[np.ones(mask.size)]], **options)
+    coupling = nmt.NmtWorkspace.from_fields(field, field, _bins(edges, lmax))
+    bias = nmt.deprojection_bias(field, field, cl[None, : lmax + 1], n_iter=0)
+    return coupling.decouple_cell(bias)[0, : len(edges) - 1]

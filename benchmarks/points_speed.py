@@ -125,8 +125,14 @@ def agreement(edges: Sequence[int] = (2, 16, 28, 40, 52, 65, 90, 129)) -> None:
     ours: NDArray = bands.mean - bands.theory_windows @ sky.cl[: bands.theory_windows.shape[1]]
     mean, windows = namaster_peer.catalogue_band_powers(galaxies, randoms, edges, lmax=4 * edges[-1])
     theirs = mean - windows @ sky.cl[: windows.shape[1]]
+    mended = theirs - namaster_peer.bias_of_the_mean(1.0 * mask, edges, sky.cl, 4 * edges[-1])
+    found = {
+        "galdens": ours,
+        "less NaMaster": ours - theirs,
+        "less NaMaster, with the mean's bias": ours - mended,
+    }
     header("in errors", *(f"ℓ from {low}" for low in edges[:-1]))
-    for name, values in {"galdens": ours, "NaMaster": theirs, "difference": ours - theirs}.items():
+    for name, values in found.items():
         row(name, *values / bands.std)
 
 
