@@ -74,7 +74,7 @@ def add_input_options(parser: argparse.ArgumentParser, *, several: bool = False)
     add("--weights", **_flag("COLUMN", text, action="append", default=[]))
     text = "integer weights that stand for lost neighbours, as BOSS's WEIGHT_CP; may be repeated"
     add("--multiplicity", **_flag("COLUMN", text, action="append", default=[]))
-    text = "keep the rows with LOW <= value < HIGH, where inf is an open end; may be repeated"
+    text = "keep the rows with LOW <= value < HIGH, where inf is open, or COLUMN = VALUE; may be repeated"
     add("--where", **_flag(("COLUMN", "LOW", "HIGH"), text, nargs=3, action="append", default=[]))
     text = "a map of imaging systematics, such as dust, stars or depth; may be repeated"
     add("--template", **_flag(("NAME", "FILE"), text, nargs=2, action="append", default=[]))
@@ -121,7 +121,7 @@ def reader_options(arguments: argparse.Namespace, number: int = 0, inputs: int =
     options["multiplicity"] = _one_or_list(arguments.multiplicity)
 
     _refuse_repeats("--where", [column for column, *_ in arguments.where], "give it one pair of limits")
-    options["where"] = {column: tuple(_numbers("--where", limits)) for column, *limits in arguments.where}
+    options["where"] = {column: _limits_or_value(*texts) for column, *texts in arguments.where}
     _refuse_repeats("--template", [name for name, _ in arguments.template], "give each a name of its own")
     options["templates"] = dict(arguments.template)
     return {name: value for name, value in options.items() if name not in _ONLY_IF_SET or value}
@@ -243,6 +243,10 @@ def column_and_edges(arguments: argparse.Namespace) -> tuple[str, list[float]]:
     """The values of --shells."""
     column, *edges = arguments.shells
     return column, _numbers("--shells", edges)
+
+
+def _limits_or_value(first: str, second: str) -> str | tuple[float, ...]:
+    return second if first in ("=", "==") else tuple(_numbers("--where", [first, second]))
 
 
 def _numbers(flag: str, texts: Sequence[str]) -> list[float]:

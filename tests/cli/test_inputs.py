@@ -105,3 +105,11 @@ def test_tomographic_bins_share_all_the_masks():
         parsed("cat.fits --nside 2 --shells Z 0 0.5 1 --mask footprint.fits --mask clean.fits")
     )
     assert_allclose([survey.completeness for survey in surveys], [FOOTPRINT & CLEAN] * 2)
+
+
+def test_where_takes_one_value(tmp_path, capsys):
+    rows = [f"{7 * n % 360},{n % 120 - 60},{'LRG' if n % 4 else 'QSO'}\n" for n in range(200)]
+    (tmp_path / "a.csv").write_text("".join(["ra,dec,type\n", *rows]))
+    flags = ["--nside", "1", "--where", "type", "=", "QSO", "--no-plot"]
+    assert main(["inspect", str(tmp_path / "a.csv"), *flags]) == 0
+    assert "50 kept" in capsys.readouterr().out

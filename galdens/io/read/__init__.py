@@ -61,6 +61,7 @@ def read_survey(
         and WEIGHT_NOZ do. The row is counted 1 + Σ(value - 1) times, which adds no noise.
     where : dict, optional
         Cuts on the rows, as ``{"MAG": (17, 21)}``. Each keeps low ≤ value < high, and None is an open end.
+        One value, a list of words or a set of numbers keeps the rows that equal it, as ``{"ZWARN": 0}``.
     randoms : as `source`, optional
         Random points that fill the footprint, or a map of their number. They give each pixel's area, and
         are cut as the galaxies are.
