@@ -52,7 +52,7 @@ FIRST = [
 # A page of the API reference for each task. An entry is a name in galdens, or a module with an `__all__`.
 TASKS = {
     "Read a survey": "read_survey read_shells Survey read_catalogue Catalogue load_survey read_map SkyMap "
-    "load_map io.named frames",
+    "load_catalogue comoving_distance load_map io.named frames",
     "Make a map": "sample_posterior sample_joint Priors wiener_filter augment inpaint_sparse",
     "Use a result": "Reconstruction JointReconstruction find_structures explore Dipole read_result "
     "io.results",
@@ -63,7 +63,7 @@ TASKS = {
     "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
     "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
     "Run the course": "course course.claims course.paper_figures course.surveys course.lensing "
-    "course.landmarks",
+    "course.landmarks course.depth",
 }
 
 

@@ -7,9 +7,11 @@ from . import validate as validate
 from ._version import __version__ as __version__
 from .batch.many import run_many as run_many
 from .catalogue import Catalogue as Catalogue
+from .distances import comoving_distance as comoving_distance
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .io.named import load_catalogue as load_catalogue
 from .io.named import load_map as load_map
 from .io.named import load_survey as load_survey
 from .io.read import read_catalogue as read_catalogue
