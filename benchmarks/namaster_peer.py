@@ -104,9 +104,10 @@ def all_band_powers(
 
 
 def _bins(edges: Sequence[int], lmax: int) -> "nmt.NmtBin":
-    """These bands, and one more that reaches `lmax` if they do not."""
-    all_edges = np.unique([*edges, lmax + 1])
-    return nmt.NmtBin.from_edges(all_edges[:-1], all_edges[1:])
+    """These bands, and any more up to `lmax`. Each ℓ counts by its modes, as in galdens."""
+    ell = np.arange(edges[0], lmax + 1)
+    band = np.searchsorted(edges, ell, "right") - 1
+    return nmt.NmtBin(bpws=band, ells=ell, weights=2.0 * ell + 1, lmax=lmax)
 
 
 def catalogue_band_powers(

@@ -23,7 +23,8 @@ def test_the_release_gives_back_its_spectrum_its_sky_and_its_systematics(tmp_pat
     assert found.chi2 < 2 * len(found.pulls)
     assert found.covered.min() > 0.87 and found.covered.max() < 0.93
     assert np.abs(found.slope_pulls).max() < 3
-    assert [warning for warning in found.warnings if "not converged" not in warning] == []
+    expected = ("not converged", "partly covered")  # the veto holes do raise the last band by a few per cent
+    assert [warning for warning in found.warnings if not any(each in warning for each in expected)] == []
     assert sacc.Sacc.load(str(tmp_path / "bands.sacc")).metadata["mock"]
 
 

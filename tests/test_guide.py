@@ -104,8 +104,12 @@ def test_which_spectrum(follow):
 def test_from_a_release_to_a_fit(follow):
     pytest.importorskip("pyccl")
     names = follow(GUIDE / "release.md")
-    assert abs(names["amplitude"] - 1) < 3 * names["error"] < 0.3
-    assert names["misfit"] < 2 * names["freedom"]
+    fit = names["fit"]
+    assert abs(fit.amplitude - 1) < 3 * fit.error < 0.3
+    assert fit.chi2 < 2 * fit.dof
+    from_file = sacc.Sacc.load("bands.sacc")
+    sums = [point.tags["window_sum"] for point in from_file.data]
+    np.testing.assert_allclose(from_file.mean * sums, names["bands"].mean, rtol=1e-5)  # the two routes
     assert [each.coefficients["depth"].mean() for each in names["joint"]] == pytest.approx(
         [0.4, 0.4], abs=0.12
     )

@@ -9,6 +9,7 @@ overrule it.
 The formula can also stand alone, and a jackknife of the data can take the mocks' place.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -153,7 +154,7 @@ def warn_if_errors_follow_scatter(estimator: Estimator, covariance: NDArray, the
     """Warn if a spectrum is not stated, and is so uncertain that a low sky gets much too small errors."""
     total = estimator.binned(smooth_pseudo_spectra(estimator, theory))
     signal = np.maximum(total - estimator.binned(estimator.noise_bias()), 0)
-    biases = {}
+    biases = []
     for (i, j), rows in zip(estimator.pairs, estimator.split(np.arange(len(total))), strict=True):
         if i != j or (i, j) in theory or not signal[rows].any():
             continue
@@ -161,12 +162,11 @@ def warn_if_errors_follow_scatter(estimator: Estimator, covariance: NDArray, the
         error = (model @ np.linalg.pinv(covariance[np.ix_(rows, rows)], hermitian=True) @ model) ** -0.5
         shares = signal[rows] / total[rows]  # of each band's error, which follows the clustering
         modes = np.diff(estimator.edges**2)
-        biases[i] = _BIAS_OF_FITTED * error * np.average(shares, weights=modes * shares**2)
-    if biases and max(biases.values()) > _TOLERATED_BIAS:
-        worst = max(biases, key=biases.__getitem__)
-        whose = f" of sample {worst}" if len(estimator.galaxies) > 1 else ""
+        biases.append(_BIAS_OF_FITTED * error * np.average(shares, weights=modes * shares**2))
+    bias = math.hypot(*biases)  # in a fit to all the samples
+    if bias > _TOLERATED_BIAS:
         warn(
-            f"the errors{whose} follow the data's own scatter, so a fitted amplitude tends to be low by "
-            f"about {min(biases[worst], 1):.1f} of its error: give measure_bands the spectrum that you "
+            "the errors follow the data's own scatter, so a fitted amplitude tends to be low by "
+            f"about {min(bias, 1):.1f} of its error: give measure_bands the spectrum that you "
             "expect, or the one that fits best, as theory= (--theory)."
         )

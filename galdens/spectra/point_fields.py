@@ -50,6 +50,7 @@ _MASK_LIMITS = (512, 2048)
 _LEAST_MASK_REACH = 1.5
 _FINE_OVER_LMAX = 2  # the least nside of a mask's fine pixels, over lmax: they then add under 1% of power
 _FINEST_CELLS = 8  # templates are resolved up to this nside over lmax
+_MOST_ABSORBED = 0.1  # of the variance of δ by the fit: a correction of first order holds no further
 # The grid has at least this nside, and this many pixels on the footprint.
 _LEAST_NSIDE = 16
 _LEAST_PIXELS = 400
@@ -123,7 +124,9 @@ class PointField(CountField):
         self._selection_places = places[fit.selection_cells]
         expected = np.bincount(places, fit.expected)
         super().__init__(sphere, pixels, expected, np.ones((1, pixels.size), np.float32))
-        self.transfer = np.ones(WINDOW_REACH * sphere.lmax)
+        # The clustering p that the fit absorbs stays in W, and makes W² too large by 1 + ⟨p²⟩.
+        absorbed = min(self.fit.absorbed_variance, _MOST_ABSORBED)
+        self.transfer = np.full(WINDOW_REACH * sphere.lmax, (1 + absorbed) ** -0.5)
         self._unit = sphere.area / self.scale  # of a point's weight, in which its pixel has the weight W
 
         # The terms are made orthonormal in the cells, so what they hold within a pixel is not counted twice.

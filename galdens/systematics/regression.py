@@ -199,6 +199,20 @@ class Fit:
         return orthonormal(self.maps, self.weight)
 
     @cached_property
+    def _removed(self) -> NDArray[np.float64]:
+        """The spectrum (lmax + 1,) of the weighted terms, summed over them."""
+        sphere = self.sphere
+        return np.sum(
+            [sphere.power(sphere.adjoint(self.on_sky(row * self.weight))) for row in self.basis], axis=0
+        )
+
+    @property
+    def absorbed_variance(self) -> float:
+        """The expected variance of the clustering that the fit takes for selection."""
+        modes = multiplicity(self.sphere.lmax)
+        return float(modes * self.spectrum.smooth @ self._removed / self.weight.sum())
+
+    @cached_property
     def spectrum(self) -> MeasuredSpectrum:
         """The spectrum of what the fit leaves. Its smooth curve has the removed power roughly restored."""
         sphere = self.sphere
@@ -209,8 +223,7 @@ class Fit:
             completeness_error=self.survey.completeness_error,
         )
         measured = measure_spectrum(rest, sphere.lmax)
-        removed = sum(sphere.power(sphere.adjoint(self.on_sky(row * self.weight))) for row in self.basis)
-        kept = np.maximum(1 - band_powers(removed, edges) * 4 * np.pi / self.weight.sum(), _LEAST_KEPT)
+        kept = np.maximum(1 - band_powers(self._removed, edges) * 4 * np.pi / self.weight.sum(), _LEAST_KEPT)
         return MeasuredSpectrum(measured.cl, measured.smooth / from_bands(kept, edges), measured.white)
 
     def significance(self, term: Term, spectrum: MeasuredSpectrum) -> float:

@@ -206,6 +206,8 @@ def test_09_band_powers(run, tmp_path):
     assert abs(numbers["b_sigma8"] - 1.05) < 3 * numbers["error"] < 0.15
     assert numbers["naive_p"] > 0.01  # a mock follows the theory on all scales
     assert (tmp_path / "bands.sacc").read_bytes().startswith(b"SIMPLE")
+    assert abs(numbers["amplitude_from_points"] - 1) < 3 * numbers["error_from_points"]
+    assert numbers["amplitude_from_pixels"] > numbers["amplitude_from_points"] + 0.05
 
 
 def test_10_several_samples(run):
