@@ -183,6 +183,7 @@ def speed() -> None:
     catalogue = galdens.load_catalogue("2mrs")
     run(catalogue, 2, 4, samples=1)  # loads the compiled code
     start = time.process_time()
+    warnings.filterwarnings("ignore", "many pixels")  # of each shell's spectrum, which is not used
     alone = [
         galdens.sample_posterior(each, rng=0, workers=1)
         for each in shells_of(catalogue, redshift_edges(18), 16)

@@ -220,7 +220,7 @@ class HiddenBand:
         image = ax.imshow(np.maximum(density, _LEAST_DENSITY), origin="lower", **colours)
         near = np.abs(self.hidden @ self.pole) < _SLAB
         ax.scatter(*axes @ self.hidden[near].T, s=0.5, color=SKY, linewidths=0)
-        ax.set(title=f"{title}: {self.score(predict):.2f}", xlabel="Mpc/h")
+        ax.set(title=f"{title}: {self.score(predict):z.2f}", xlabel="Mpc/h")
         mark_mock(ax, self.kept)
         return image
 

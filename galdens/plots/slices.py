@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from numpy.typing import NDArray
 
 from galdens.catalogue import Catalogue
@@ -85,7 +86,10 @@ def plot_slice(
         keep_as_text(ax.set_title(title))
         mark_mock(ax, volume)
         if colour_bar:
-            figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+            bar = figure.colorbar(image, ax=ax, label=label, shrink=0.8, format="%g")
+            if isinstance(image.norm, LogNorm):
+                bar.locator = LogLocator(subs=(1, 2, 5))
+                bar.minorticks_off()
     return figure
 
 

@@ -33,11 +33,15 @@ _TOO_MANY_RICH = 1.4  # times the expected number, in the first bin
 _MISPLACED = 0.04  # the share of the pixels that are in the wrong bin
 
 
-def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
-    """For each tracer, what is wrong and which results suffer, or "" if nothing is."""
+def misfits(model: Model, position: NDArray, seed: int, *, are_shells: bool = False) -> list[str]:
+    """For each tracer, what is wrong and which results suffer, or "" if nothing is.
+
+    Shells share their one-point distribution, so it is tested on them all, in one further message.
+    """
     rng = stream(seed, Stream.MISFIT)
     realisation = model.realise(position, rng)
     messages = []
+    pooled = []
     for i, tracer in enumerate(model.tracers):
         rate = realisation.rate[i] * np.exp(realisation.log_density[i, tracer.pixels])
         factor = realisation.factors[i]
@@ -56,8 +60,13 @@ def misfits(model: Model, position: NDArray, seed: int) -> list[str]:
                 "do). Do not trust the map near them, or the small-scale spectrum: look for stars or "
                 "duplicates, and mask them."
             )
+        elif are_shells:
+            messages.append("")
+            pooled.append(u)
         else:
             messages.append(_verdict(u))
+    if are_shells:
+        messages.append(_verdict(np.concatenate(pooled)) if pooled else "")
     return messages
 
 

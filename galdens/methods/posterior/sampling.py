@@ -73,11 +73,7 @@ def run_chains(surveys: Sequence[Survey], settings: RunSettings) -> Iterator[Run
         problem = convergence_problem(driver, diagnosis, surveys)
         if problem:
             warn(problem, ConvergenceWarning)
-        for survey, misfit in zip(
-            surveys, misfits(model, driver.state.chains[0].position, driver.seed), strict=True
-        ):
-            if misfit:
-                warn(f"{survey.name}: {misfit}" if survey.name else misfit)
+        _warn_of_misfits(surveys, model, driver, are_shells=settings.distances is not None)
         yield Run(
             surveys=surveys,
             terms=terms,
@@ -87,6 +83,16 @@ def run_chains(surveys: Sequence[Survey], settings: RunSettings) -> Iterator[Run
             converged=not problem,
             parameters=resumable.parameters | {"sampler": driver.sampler.name},
         )
+
+
+def _warn_of_misfits(surveys: Sequence[Survey], model: Model, driver: Driver, *, are_shells: bool) -> None:
+    names = [survey.name for survey in surveys]
+    if are_shells:
+        names = [*(name or f"shell {number}" for number, name in enumerate(names)), "the shells"]
+    found = misfits(model, driver.state.chains[0].position, driver.seed, are_shells=are_shells)
+    for name, misfit in zip(names, found, strict=True):
+        if misfit:
+            warn(f"{name}: {misfit}" if name else misfit)
 
 
 def _model_of(surveys: Sequence[Survey], settings: RunSettings) -> tuple[Model, list[list[Term]]]:

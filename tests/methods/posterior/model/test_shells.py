@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
 from galdens import Priors, Survey
+from galdens.methods.posterior.model.gamma_mixture import GammaMixture
 from galdens.methods.posterior.model.shells import build
+from galdens.methods.posterior.model.shells.edge_pixels import edge_variance
 from galdens.methods.posterior.model.shells.profiles import Tied, profile
 from galdens.methods.posterior.model.shells.projection import project
 from galdens.methods.posterior.model.shells.transforms import StackedTransforms
 from galdens.methods.posterior.model.tracer import Tracer, Transforms
-from galdens.sphere import Sphere
+from galdens.sphere import Sphere, angles
 from galdens.systematics.regression import Fit, linear_terms
 
 DISTANCES = np.array([0.0, 15, 25, 45])
@@ -120,6 +122,16 @@ def test_the_tangents_of_the_covariance_are_its_derivatives(monkeypatch):
     ]
     approximation = model.approximate(position(model)[model.parameters], 1)
     np.testing.assert_allclose(approximation.tangents[power.where], numeric, rtol=1e-5, atol=1e-9)
+
+
+def test_the_seen_part_of_a_cut_pixel_has_its_share_of_the_gamma():
+    completeness = np.where(angles(16)[0] < 1.5, 0.8, 0)
+    completeness[300] *= 0.2
+    errors = edge_variance(Survey(np.ones(3072), completeness), 0.5)
+    assert np.flatnonzero(errors).tolist() == [300]
+    np.testing.assert_allclose(GammaMixture.of(np.log(0.5)).with_error(errors[300]).shape, 0.2 / 0.5)
+    smooth = Survey(np.ones(3072), 0.6 + 0.4 * np.cos(angles(16)[0]))
+    assert not edge_variance(smooth, 0.5).any()
 
 
 def test_a_profile_has_its_level_and_its_drift():
