@@ -4,21 +4,30 @@ SURVEY ?= auto
 OPTIONS ?=
 VENV := .venv
 BIN := $(VENV)/bin
+# Two workers with a thread each. The notebooks' tests are long and adjacent, so an idle worker takes some over.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+# Otherwise every kernel and subprocess of the tests would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures test coverage docs lab notebooks benchmarks accuracy
+.PHONY: figures test lint pytest coverage docs lab notebooks benchmarks accuracy
 
 figures: $(VENV)/installed-base  # the paper's two figures; SURVEY=2mass downloads its galaxies, and OPTIONS go to the command
 	$(BIN)/galdens reproduce --survey $(SURVEY) $(OPTIONS) --overwrite -o output/figures
 
-test: $(VENV)/installed-test
+test: $(VENV)/installed-test  # the checks use one core, so the tests start beside them
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
+
+pytest: $(VENV)/installed-test
+	$(PYTEST)
 
 coverage: $(VENV)/installed-test  # the lines and branches that no test reaches; notebooks and subprocesses do not count
-	$(BIN)/pytest -n 2 --cov --cov-report=term --cov-report=html:output/coverage
+	$(PYTEST) --cov --cov-report=term --cov-report=html:output/coverage
 
 docs: $(VENV)/installed-docs  # the manual, in output/site; a warning fails it
 	rm -rf output/site

@@ -31,9 +31,26 @@ def describe_result(result: "Reconstruction") -> str:
 def describe_joint(joint: "JointReconstruction") -> str:
     """The same for several tracers, which share one run."""
     lines = _run_lines(joint[0])
+    if joint.distances is not None:
+        return "\n".join(lines + _shell_lines(joint, joint.distances))
     for number, result in enumerate(joint):
         lines += _tracer_lines(result, f"Tracer {number}")
     return "\n".join(lines)
+
+
+def _shell_lines(joint: "JointReconstruction", distances: np.ndarray) -> list[str]:
+    """Shells are too many for a few lines each."""
+    counts = [shell.mean_count for shell in joint]
+    frame = f", {joint[0].frame} frame" if joint[0].frame else ""
+    lines = [
+        f"Shells: {len(joint)}{' (MOCK)' if joint.mock else ''} from {distances[0]:.4g} to "
+        f"{distances[-1]:.4g} Mpc/h, nside {joint[0].nside}{frame}",
+        f"  Mean count: {min(counts):.3g} to {max(counts):.3g} galaxies in a complete cell",
+        "  δ is in redshift space, and against each shell's own mean",
+    ]
+    if "scale" in joint[0].parameters:
+        lines.append(f"  Smoothed by a Gaussian of rms {joint[0].parameters['scale']:.3g} Mpc/h")
+    return lines
 
 
 def _run_lines(result: "Reconstruction") -> list[str]:

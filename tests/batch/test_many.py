@@ -2,6 +2,7 @@ import os
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import healpy as hp
@@ -60,15 +61,17 @@ def test_a_failure_loses_no_other_and_a_rerun_skips_the_finished(tmp_path):
 
 def test_a_cluster_gives_the_table_of_local_workers_in_any_order():
     distributed = pytest.importorskip("distributed")
-    options = {"edges": EDGES, "chains": 1, "samples": 8, "rng": 0}
-    local = galdens.run_many({"a": SURVEYS[0], "b": SURVEYS[1]}, workers=1, **options)
+    spiked = replace(SURVEYS[1], counts=SURVEYS[1].counts + 9000 * (np.arange(768) == 5))
+    surveys = {"a": SURVEYS[0], "b": spiked}
+    options = {"edges": EDGES, "mocks": 40, "rng": 0}
+    with ThreadPoolExecutor(1) as executor:
+        local = galdens.run_many(surveys, "bands", executor=executor, **options)
     settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        remote = galdens.run_many(
-            {"b": SURVEYS[1], "a": SURVEYS[0]}, executor=client.get_executor(), **options
-        )
+        backwards = dict(reversed(surveys.items()))
+        remote = galdens.run_many(backwards, "bands", executor=client.get_executor(), **options)
     np.testing.assert_array_equal(local["error"], np.roll(remote["error"], 2))
-    assert (local["error"] > 0).all() and all("not converged" in message for message in local["message"])
+    assert (local["error"] > 0).all() and "far more counts" in remote["message"][0]
 
 
 def on_threads(surveys, threads=1, **options):
