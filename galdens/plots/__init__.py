@@ -7,6 +7,7 @@ figure is not registered with pyplot: a notebook shows it, and a script saves it
 from galdens.plots.checks import plot_calibration, plot_dipole, plot_trend
 from galdens.plots.curves import plot_bands, plot_spectra
 from galdens.plots.maps import plot_map, plot_maps
+from galdens.plots.slices import plot_slice
 from galdens.plots.style import STYLE, mark_mock, panels, save_figure
 from galdens.plots.summaries import plot_joint, plot_result, plot_survey
 
@@ -21,6 +22,7 @@ __all__ = [
     "plot_map",
     "plot_maps",
     "plot_result",
+    "plot_slice",
     "plot_spectra",
     "plot_survey",
     "plot_trend",

@@ -13,6 +13,7 @@ from galdens.errors import InputError
 from galdens.plots.checks import plot_dipole
 from galdens.plots.curves import plot_bands, plot_spectra
 from galdens.plots.maps import colour_limits, plot_map
+from galdens.plots.slices import three_slices
 from galdens.plots.style import BLUE, PAGE, drawing_on
 from galdens.plots.text import drawable
 from galdens.result import JointReconstruction, Reconstruction
@@ -128,9 +129,14 @@ def _more_panels(result: Reconstruction, rotate: bool) -> list[_Panel]:
 
 
 def plot_joint(joint: JointReconstruction, *, rotate: bool = True) -> Figure:
-    """Draw each tracer's mean, and under them the bandpowers of every auto- and cross-spectrum."""
+    """Draw each tracer's mean, and under them the bandpowers of every auto- and cross-spectrum.
+
+    Shells with distances are drawn as three slices through the observer.
+    """
     if not isinstance(joint, JointReconstruction):
         raise InputError(f"joint is a {type(joint).__name__}: give the result of sample_joint.")
+    if joint.distances is not None:
+        return three_slices(joint, rotate=rotate)
     count = len(joint)
     size = {"width": max(PAGE, 2.4 * count), "height": 2.1 * (count + 1)}
     with drawing_on(None, count + 1, count, squeeze=False, **size) as (figure, grid):

@@ -233,8 +233,9 @@ def test_layers_samples_and_the_film(show, sky):
 def test_thirty_shells_by_their_distances(show, sky):
     result, _ = sky(8)
     shells = tuple(replace(result, mean=result.mean + number) for number in range(30))
-    volume = JointReconstruction(samples=shells, cross_cl_draws=np.ones((1, 30, 30, 3)))
-    object.__setattr__(volume, "distances", 7.5 * np.arange(31))
+    volume = JointReconstruction(
+        samples=shells, cross_cl_draws=np.ones((1, 30, 30, 3)), distances=7.5 * np.arange(31)
+    )
     page = show(explore(volume, zoom=(10, 40, 60)))
     pixel = hp.ang2pix(8, 10, 40, lonlat=True)
     press(page, "]", "]")
