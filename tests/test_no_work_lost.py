@@ -65,6 +65,20 @@ def test_a_run_never_replaces_what_another_has_just_saved_under_its_name():
     assert powers == list(run(SURVEYS[:2], None)["power"])
 
 
+def test_a_survey_that_fails_in_one_run_keeps_the_rows_that_another_has_made():
+    calls = []
+
+    def flaky():
+        calls.append(1)
+        if len(calls) == 1:
+            run([flaky])
+            raise MemoryError
+        return SURVEYS[0]
+
+    run([flaky])
+    assert list(Table.read("table.ecsv")["status"]) == ["ok"]
+
+
 def test_the_lock_of_a_killed_run_is_taken_over(monkeypatch):
     monkeypatch.setattr(atomic, "_ABANDONED", 0.1)
     Path(".galdens-table.ecsv.lock").mkdir()

@@ -75,6 +75,13 @@ def test_thousands_are_refused_at_their_cell_however_late_it_comes(
     assert read_survey(tmp_path / "a.txt", nside=NSIDE).counts.sum() == ROWS
 
 
+def test_a_late_decimal_comma_is_read_if_its_column_leaves_no_doubt(tmp_path):
+    cells = ["900"] * (ROWS - 2) + ["1,234", "2,5"]
+    lines = [f"{ra:.5f};{dec:.5f};{cz}\n" for ra, dec, cz in zip(RA, DEC, cells, strict=True)]
+    (tmp_path / "a.txt").write_text("".join(["ra;dec;cz\n", *lines]))
+    assert read_survey(tmp_path / "a.txt", nside=NSIDE, where={"cz": (1, 3)}).counts.sum() == 2
+
+
 def test_a_file_that_breaks_off_in_a_row(tmp_path):
     whole = GALAXIES[["RA", "DEC"]].to_csv(index=False, float_format="%.5f")
     for lost in (3, 7):

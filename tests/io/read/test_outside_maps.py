@@ -205,6 +205,12 @@ def test_harmonics_that_hold_their_mask_give_the_true_cross_spectrum(tmp_path, p
         read_map(tmp_path / "klm.fits", frame="galactic")
 
 
+def test_ringing_is_not_divided_by_a_mask_that_has_all_but_vanished():
+    ringing = 1e-3 * VALUES[::-1]
+    sky = SkyMap(VALUES * taper(16) ** 2 + ringing, taper(16), "galactic", mask_power=2)
+    assert np.nanmax(np.abs(sky.values - VALUES)) < 4
+
+
 def test_the_power_is_of_the_first_mask_and_comes_before_its_average():
     fine = taper(64) * np.random.default_rng(0).uniform(0.7, 1, 49152)
     held, holes = hp.ud_grade(fine**2, 16), np.arange(3072) % 9 > 0
