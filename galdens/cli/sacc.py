@@ -127,7 +127,7 @@ def write_sacc_file(
     """Write the file of --sacc, and say which n(z) each tracer has."""
     remarks = [f"  {_RESCALED}"]
     for i, each in enumerate(distributions or ()):
-        remarks.append(f"  n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
+        remarks.append(f"n(z) of tracer {i}: {each.origin}, with a mean redshift of {each.mean:.4g}")
     data_type = arguments.sacc_data_type or "standard"
     write = partial(bands.write_sacc, redshifts=distributions, data_type=data_type)
     saving.save(arguments.sacc, write, "".join(f"\n{line}" for line in remarks))
