@@ -179,7 +179,7 @@ def coverage(seeds: range = range(6)) -> None:
 
 
 def speed() -> None:
-    """18 and 36 shells at nside 16, against the 18 one by one."""
+    """9, 18 and 36 shells at nside 16, against the 18 one by one."""
     catalogue = galdens.load_catalogue("2mrs")
     run(catalogue, 2, 4, samples=1)  # loads the compiled code
     start = time.process_time()
@@ -196,7 +196,7 @@ def speed() -> None:
         round(one_by_one),
         1,
     )
-    for shells in (18, 36):
+    for shells in (9, 18, 36):
         volume, seconds = run(catalogue, shells, 16)
         row(f"{shells} shells", convergence(volume), round(seconds), seconds / one_by_one)
 

@@ -15,7 +15,7 @@ from galdens.methods.posterior.model.shells.profiles import Profile, Tied
 
 # The highest wavenumbers of P(k), the skewness and the small-scale variance can stand in for each other,
 # which no block's own information shows. On 2MRS its ratio is 20 to 30, and this much mixes it well enough.
-_TRADE_RATIO = 17
+_TRADE_RATIO = 9
 # A cluster in a thin shell has a hundred times the mean count, and is stiffer than the mean count says.
 _ROUGHNESS = 1.4
 
