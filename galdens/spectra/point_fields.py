@@ -32,9 +32,10 @@ from galdens.spectra.fields import (
     cached_pixel_window,
 )
 from galdens.spectra.regridding import MapField
-from galdens.sphere.harmonics import filtered, rotated, sum_over_m, truncated
+from galdens.spectra.tools import band_powers, cross_spectrum
+from galdens.sphere.harmonics import filtered, rotated, truncated
 from galdens.sphere.patches import Patch
-from galdens.sphere.pixels import MAX_NSIDE, grid, parents
+from galdens.sphere.pixels import grid, parents
 from galdens.sphere.points import PositionIndex, point_harmonics
 from galdens.sphere.transforms import Sphere
 from galdens.systematics.point_selection import PointFit, covered_galaxies, selection_of
@@ -107,40 +108,45 @@ class PointField(CountField):
 
     def __init__(self, catalogue: Catalogue, sphere: Sphere, *, dipole: bool = False) -> None:
         self.mock = catalogue.mock
-        cell_nside = _cell_nside(catalogue, sphere)
-        fine_nside = power_of_two(max(_FINE_OVER_LMAX * sphere.lmax, mask_lmax(sphere.lmax) / 2))
         self._galaxies = covered_galaxies(catalogue)
-        self._selection = selection_of(catalogue, min(max(fine_nside, _finest(catalogue)), 2 * MAX_NSIDE))
-        fit = PointFit(catalogue, self._galaxies, self._selection, cell_nside, dipole=dipole)
+        self._selection = selection_of(catalogue, _fine_nside(catalogue, sphere))
+        fit = PointFit(
+            catalogue, self._galaxies, self._selection, _cell_nside(catalogue, sphere), dipole=dipole
+        )
         self.fit = fit.coarse
         self._selection_weights = fit.weights
 
         # A galaxy in a pixel that holds none of the selection joins the next pixel that does.
-        of_cells = parents(fit.pixels, cell_nside, sphere.nside)
-        pixels = np.sort(of_cells[fit.expected > 0])
-        pixels = pixels[np.diff(pixels, prepend=-1) > 0]
-        places = Patch(sphere.nside, pixels).places_of(of_cells).astype(np.int32)
+        of_cells = parents(fit.pixels, fit.nside, sphere.nside)
+        patch = Patch.holding(sphere.nside, of_cells[fit.expected > 0])
+        places = patch.places_of(of_cells).astype(np.int32)
         self._galaxy_places = places[fit.galaxy_cells]
         self._selection_places = places[fit.selection_cells]
         expected = np.bincount(places, fit.expected)
-        super().__init__(sphere, pixels, expected, np.ones((1, pixels.size), np.float32))
-        # The clustering p that the fit absorbs stays in W, and makes W² too large by 1 + ⟨p²⟩.
-        absorbed = min(self.fit.absorbed_variance, _MOST_ABSORBED)
-        self.transfer = np.full(WINDOW_REACH * sphere.lmax, (1 + absorbed) ** -0.5)
+        super().__init__(sphere, patch.pixels, expected, np.ones((1, expected.size), np.float32))
         self._unit = sphere.area / self.scale  # of a point's weight, in which its pixel has the weight W
+        self._bin(expected)
 
         # The terms are made orthonormal in the cells, so what they hold within a pixel is not counted twice.
         cell_weight = fit.expected / self.scale
-        in_pixels = [np.bincount(places, cell_weight * each, pixels.size) for each in fit.maps]
+        in_pixels = [np.bincount(places, cell_weight * each, expected.size) for each in fit.maps]
         self.templates = (orthonormalising(gram(fit.maps, cell_weight)) @ in_pixels).astype(np.float32)
-        self._bin(expected)
 
-        self._harmonics, self._mask = self._transform()
-        power = sum_over_m(self._harmonics**2)[sphere.lmax // 3 : 2 * sphere.lmax // 3 + 1].sum()
-        modes = (2 * sphere.lmax // 3 + 1) ** 2 - (sphere.lmax // 3) ** 2
+        # The clustering p that the fit absorbs stays in W, and makes W² too large by 1 + ⟨p²⟩.
+        absorbed = min(self.fit.absorbed_variance, _MOST_ABSORBED)
+        self.transfer = np.full(WINDOW_REACH * sphere.lmax, (1 + absorbed) ** -0.5)
+
+        self._mask = self._of_selection(slice(None), mask_lmax(sphere.lmax))
+        self._harmonics = self._of_galaxies(slice(None)) - truncated(self._mask, sphere.lmax)
+        self.signal = self._typical_signal()
+
+    def _typical_signal(self) -> float:
+        """The spectrum in the middle third of the multipoles, less the noise, over the pixel's area."""
+        lmax = self.sphere.lmax
+        (power,) = band_powers(cross_spectrum(self._harmonics, self._harmonics), [lmax // 3, 2 * lmax // 3])
         squares = self.weight.astype(float) ** 2
-        white = power / modes * 4 * np.pi / sphere.area**2
-        self.signal = max(white - squares @ self.shot_noise, 0) / squares.sum()
+        as_white_noise = power * 4 * np.pi / self.sphere.area**2  # the Σ W² N that would give that power
+        return max(as_white_noise - squares @ self.shot_noise, 0) / squares.sum()
 
     def _bin(self, expected: NDArray) -> None:
         """Set the data and the noise on the grid, from the weighted galaxies that each pixel expects."""
@@ -169,11 +175,6 @@ class PointField(CountField):
         overall = squares.sum() / counts.sum()
         typical = (np.bincount(coarse, squares) + overall**2) / (np.bincount(coarse, counts) + overall)
         self.shot_noise = ((expected * typical[coarse] + squares_of_randoms) / expected**2).astype(np.float32)
-
-    def _transform(self) -> tuple[NDArray, NDArray]:
-        lmax = self.sphere.lmax
-        mask = self._of_selection(slice(None), mask_lmax(lmax))
-        return self._of_galaxies(slice(None)) - truncated(mask, lmax), mask
 
     def _of_galaxies(self, rows: NDArray | slice) -> NDArray[np.float32]:
         galaxies = self._galaxies
@@ -240,7 +241,15 @@ def _finest(catalogue: Catalogue) -> int:
     return power_of_two(max(needed, default=1))
 
 
+def _fine_nside(catalogue: Catalogue, sphere: Sphere) -> int:
+    """The resolution of the pixels that stand for the masks."""
+    for_harmonics = power_of_two(max(_FINE_OVER_LMAX * sphere.lmax, mask_lmax(sphere.lmax) / 2))
+    of_templates = max((each.nside for each in catalogue.templates.values()), default=1)
+    return max(for_harmonics, power_of_two(of_templates), _cell_nside(catalogue, sphere))
+
+
 def _cell_nside(catalogue: Catalogue, sphere: Sphere) -> int:
+    """The resolution at which the templates are fitted."""
     return max(sphere.nside, min(_finest(catalogue), power_of_two(_FINEST_CELLS * sphere.lmax)))
 
 

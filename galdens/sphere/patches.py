@@ -33,10 +33,15 @@ class Patch:
         self._places = pixels + np.repeat(new_starts - starts[held > 0], held[held > 0])
 
     @classmethod
+    def holding(cls, nside: int, pixels: NDArray[np.int64]) -> "Patch":
+        """The patch of these pixels, which may come in any order, and more than once."""
+        ranked = np.sort(pixels)  # several times quicker than np.unique
+        return cls(nside, ranked[np.diff(ranked, prepend=-1) > 0])
+
+    @classmethod
     def union(cls, patches: Sequence["Patch"]) -> "Patch":
         """The pixels that are in any of these patches, which have one nside."""
-        pixels = np.sort(np.concatenate([each.pixels for each in patches]), kind="stable")
-        return cls(patches[0].nside, pixels[np.diff(pixels, prepend=-1) > 0])
+        return cls.holding(patches[0].nside, np.concatenate([each.pixels for each in patches]))
 
     @property
     def vectors(self) -> NDArray[np.float64]:
