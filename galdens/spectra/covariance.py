@@ -47,6 +47,8 @@ _SMOOTH_POWERS = (-1, 0, 1)
 # is no noise. That was measured from 5% to 25%, on small footprints and on very clustered skies.
 _BIAS_OF_FITTED = 3
 _TOLERATED_BIAS = 1 / 3  # errors
+_UNDETECTED = 0.35  # a relative error above which an amplitude is not three of its errors from 0
+_CLUSTERED = 0.75  # a share of the clustering in the bands that noise hardly ever mimics
 
 
 def least_mocks(estimator: Estimator) -> int:
@@ -162,7 +164,9 @@ def warn_if_errors_follow_scatter(estimator: Estimator, covariance: NDArray, the
         error = (model @ np.linalg.pinv(covariance[np.ix_(rows, rows)], hermitian=True) @ model) ** -0.5
         shares = signal[rows] / total[rows]  # of each band's error, which follows the clustering
         modes = np.diff(estimator.edges**2)
-        biases.append(_BIAS_OF_FITTED * error * np.average(shares, weights=modes * shares**2))
+        share = np.average(shares, weights=modes * shares**2)
+        if error < _UNDETECTED or share > _CLUSTERED:  # otherwise the fitted spectrum may be noise alone
+            biases.append(_BIAS_OF_FITTED * error * share)
     bias = math.hypot(*biases)  # in a fit to all the samples
     if bias > _TOLERATED_BIAS:
         warn(
