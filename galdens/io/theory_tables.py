@@ -32,7 +32,7 @@ def read_theory(path: str | os.PathLike[str]) -> NDArray | dict[tuple[int, int],
     multipoles = _named(table.names, _MULTIPOLE)
     lone = _named(table.names, _LONE_SPECTRUM) if len(table.names) == 2 else []
     spectra = lone or _named(table.names, _OF_PAIR)
-    if len(multipoles) != 1 or not spectra:
+    if len(multipoles) != 1 or not spectra or len(spectra) + 1 != len(table.names):
         raise InputError(f"the theory {path} has the columns {listing(table.names)}: {_REMEDY}.")
 
     wanted = multipoles + spectra
@@ -41,8 +41,15 @@ def read_theory(path: str | os.PathLike[str]) -> NDArray | dict[tuple[int, int],
         for _, arrays in table.blocks(wanted)
     ]
     ell, *columns = np.hstack([np.empty((len(wanted), 0)), *blocks])
-    if not ell.size or ell[0] not in range(_HIGHEST_FIRST + 1) or (np.diff(ell) != 1).any():
-        raise InputError(f"the theory {path} lacks some multipoles: give a row for each ℓ, from 0, 1 or 2.")
+    if not ell.size:
+        raise InputError(f"the theory {path} has no rows: give one for each ℓ.")
+    first = ell[0] if ell[0] in range(_HIGHEST_FIRST + 1) else _HIGHEST_FIRST
+    wrong = np.flatnonzero(ell != first + np.arange(ell.size))
+    if wrong.size:
+        raise InputError(
+            f"row {wrong[0] + 1} of the theory {path} has ℓ = {ell[wrong[0]]:g}: give a row for each ℓ, "
+            "from 0, 1 or 2."
+        )
     from_zero = [np.pad(column, (int(ell[0]), 0)) for column in columns]
     if lone:
         return from_zero[0]

@@ -6,7 +6,7 @@ import pytest
 import sacc
 from astropy.table import Table
 
-from galdens import SkyMap, Survey, measure_bands
+from galdens import SkyMap, Survey, measure_bands, read_catalogue
 from galdens.cli import main
 from galdens.simulate import mock_survey
 
@@ -78,3 +78,36 @@ def test_many_surveys_get_their_bandpowers_with_no_chain(mock):
     table, bands = Table.read("many.ecsv"), measure_bands(mock.survey, edges=[2, 8, 17], rng=0)
     np.testing.assert_allclose(table["power"], bands.mean)
     np.testing.assert_allclose(table["error"], bands.std, rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::galdens.DataWarning")
+def test_a_catalogue_with_no_nside_stays_points_and_takes_a_theory_or_a_jackknife(mock, capsys):
+    rng = np.random.default_rng(0)
+    ra, sine, z = rng.uniform([[0], [-1], [0]], [[360], [1], [1]], (3, 6000))
+    Table({"ra": ra, "dec": np.degrees(np.arcsin(sine)), "z": z}).write("galaxies.fits")
+    cl = np.append([0, 0], 1e-2 / np.arange(2, 130))
+    Table({"ell": np.arange(2, 130), "cl_1_1": cl[2:]}).write("theory.csv")
+    shells = read_catalogue("galaxies.fits", "mask.fits", redshift="z").shells([0, 0.5, 1])
+
+    command = (
+        "bands galaxies.fits --mask mask.fits --shells z 0 0.5 1 --edges 2 8 17 -o bands.ecsv --overwrite"
+    )
+    choices = {
+        "--mocks 0 --theory theory.csv": {"mocks": 0, "theory": {(1, 1): cl}},
+        "--jackknife 16": {"jackknife": 16},
+    }
+    for flags, keywords in choices.items():
+        assert main(f"{command} {flags}".split()) == 0
+        bands = measure_bands(shells, edges=[2, 8, 17], **keywords)
+        np.testing.assert_allclose(
+            Table.read("bands.ecsv")["covariance"], bands.covariance, rtol=1e-4, atol=1e-15
+        )
+
+    tables = {
+        "has ℓ = 4": {"ell": [2, 4], "cl": [1, 1]},
+        "has the columns": {"ell": [2], "cl_0_0": [1], "cl_01": [1]},
+    }
+    for message, columns in tables.items():
+        Table(columns).write("theory.csv", overwrite=True)
+        assert main(f"{command} --theory theory.csv".split()) == 2
+        assert message in capsys.readouterr().err
