@@ -20,6 +20,9 @@ _LENIENCY = 2  # a lenient quantity may have this many times the R-hat - 1, and 
 _LEAST_ITERATIONS = 8  # for any diagnostic: each half of a split chain needs four
 _UNKNOWN_SHORTFALL = 10  # stands in where a diagnostic is undefined, as for a chain that has not moved
 _LARGEST_SHORTFALL = 100
+# With this many quantities, checking them all after every stretch would take a tenth of the run.
+_MANY_QUANTITIES = 50
+_SAMPLED_TRACERS = 5  # one in so many
 
 # A run is hopeless if it is at least this long, and if it calls for more iterations than it may have, and
 # for no fewer than its first half did. The estimates are noisy, hence the margin.
@@ -92,7 +95,15 @@ def _shortfall(diagnosis: Diagnosis) -> float:
 
 
 def shortfall(traces: Mapping[Quantity, NDArray]) -> float:
-    """About how many times longer the chains must be, or 1."""
+    """About how many times longer the chains must be, or 1.
+
+    Of many tracers a few are asked first. If those fall short, that will do for an estimate.
+    """
+    if len(traces) > _MANY_QUANTITIES:
+        some = {each: trace for each, trace in traces.items() if (each.tracer or 0) % _SAMPLED_TRACERS == 0}
+        estimate = _shortfall(diagnose(some))
+        if estimate > 1:
+            return estimate
     return max(1.0, _shortfall(diagnose(traces)))
 
 

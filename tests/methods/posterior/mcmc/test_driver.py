@@ -9,7 +9,7 @@ from scipy import stats
 
 from galdens import Survey
 from galdens.methods.posterior.advice import convergence_problem
-from galdens.methods.posterior.mcmc.convergence import diagnose
+from galdens.methods.posterior.mcmc.convergence import diagnose, shortfall
 from galdens.methods.posterior.mcmc.driver import Driver, Schedule
 from galdens.methods.posterior.mcmc.langevin import LARGEST_ERROR
 from galdens.methods.posterior.mcmc.state import State
@@ -227,3 +227,11 @@ def test_a_run_that_langevin_gives_up_after_slowing_down_goes_on_with_hmc():
         driver.run()
     assert (driver.sampler.name, problem(driver)) == ("hmc", "")
     assert driver.state.discarded >= 80
+
+
+def test_of_many_tracers_any_one_holds_up_the_run():
+    rng = np.random.default_rng(0)
+    traces = {Quantity("first", tracer): rng.normal(size=(4, 200)) for tracer in range(60)}
+    assert shortfall(traces) == 1
+    traces[Quantity("first", 7)][0] += 3
+    assert shortfall(traces) > 2
