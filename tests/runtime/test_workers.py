@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 
 import numpy as np
 import pytest
@@ -29,6 +30,12 @@ def run(method, survey=SURVEY, **options):
     return METHODS[method](survey, **{"rng": 7, "workers": 1} | OPTIONS[method] | options)
 
 
+@cache
+def whole_run(method):
+    """The serial run that every other must equal."""
+    return run(method)
+
+
 def assert_same(one, other):
     for name in ("mean", "std", "draws", "cl", "cl_draws"):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
@@ -37,7 +44,7 @@ def assert_same(one, other):
 
 @both
 def test_workers_and_spawned_processes_change_nothing(method):
-    serial = run(method)
+    serial = whole_run(method)
     assert_same(run(method, workers=5), serial)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_same(run(method, executor=executor), serial)
@@ -73,7 +80,7 @@ def test_a_dask_cluster_survives_a_killed_worker(method):
             if done >= 4 and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        assert_same(run(method, executor=client.get_executor(), progress=kill), run(method))
+        assert_same(run(method, executor=client.get_executor(), progress=kill), whole_run(method))
         assert not victims
 
 
@@ -98,7 +105,7 @@ def test_a_resumed_run_equals_a_whole_one(method, at, tmp_path):
     resumed = run(
         method, checkpoint=tmp_path / "run.npz", progress=lambda done, total: reports.append(done / total)
     )
-    assert_same(resumed, run(method))
+    assert_same(resumed, whole_run(method))
     assert min(reports, default=1) > at - 0.2  # finished work is not done again
 
 
