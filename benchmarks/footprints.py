@@ -82,6 +82,22 @@ def _null_cases(rng: np.random.Generator) -> dict[str, list[dict]]:
     }
 
 
+def small_footprint(seeds: int = 240) -> None:
+    """The first row of `amplitude` for LoTSS, whose skies scatter too much for forty to tell."""
+    sky = Sky(256, 0.7)
+    mask = footprint("LoTSS", 512)
+    amplitudes = []
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        with caught():
+            catalogue = galdens.read_catalogue(
+                points(sky.density(rng), 4e5, rng, mask), mask, mask_ordering="ring"
+            )
+            bands = galdens.measure_bands(catalogue, edges=EDGES, theory=sky.cl, mocks=0, workers=1)
+        amplitudes.append(bands.fit(sky.cl).amplitude)
+    print(f"\nLoTSS, {seeds} skies: {mean_and_error(amplitudes)}")
+
+
 def nulls(seeds: int = 30) -> None:
     """Skies with no clustering. The spectrum is the cross-spectrum, where there are two samples."""
     pulls: dict[tuple[str, str], list] = {}
@@ -191,5 +207,7 @@ def jackknife(seeds: int = 150, with_errors: int = 15) -> None:
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (amplitude, nulls, coverage, lowest, jackknife)}
+    sections = {
+        each.__name__: each for each in (amplitude, small_footprint, nulls, coverage, lowest, jackknife)
+    }
     run_sections(__doc__, sections, list(sections))
