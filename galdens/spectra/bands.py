@@ -78,7 +78,7 @@ class Bands:
         if not self.pairs:  # n samples have n (n + 1) / 2 spectra
             samples = math.isqrt(2 * len(self.mean) // (len(self.edges) - 1))
             object.__setattr__(self, "pairs", list(combinations_with_replacement(range(samples), 2)))
-        if not self.lengths:
+        if sum(self.lengths) != len(self.mean):  # not given, or left over from before a scale cut
             object.__setattr__(self, "lengths", [len(self.edges) - 1] * len(self.pairs))
 
     @property

@@ -23,7 +23,7 @@ from galdens.sphere.masks import Footprint, Mask
 # sparse fractions only as finely as that survey needs. At the second it is held as finely as it ever is.
 _FIRST_NSIDE = 32
 _NSIDE_FOR_FRACTIONS = 128
-BYTES_A_ROW = 200  # at the peak of `measure_bands`, of which the catalogue itself holds 48
+BYTES_A_ROW = 130  # at the peak of reading and measuring, with some room. The catalogue itself holds 48
 
 
 def holds_points(source: Any, **options: Any) -> bool:
