@@ -102,6 +102,11 @@ def test_with_one_column_for_each_tracer_they_are_the_distributions(text, header
     assert_read(text(header, Z, *pair, delimiter=","), *pair)
 
 
+def test_a_peak_that_is_named_like_an_edge_is_a_tracer_even_in_three_rows(text):
+    (found,) = read_redshifts(text("cz high_z cdf", C * Z[:3], [1, 3, 2], [1, 4, 6]), 1)
+    assert_allclose(found.dndz, [1, 3, 2])
+
+
 def test_rows_typed_with_no_steady_layout_are_all_read(tmp_path):
     (tmp_path / "a.txt").write_text("# z_low n\n0.1,2 # the first\n0.2\t150\n0.3; 2,5\n")
     (found,) = read_redshifts(tmp_path / "a.txt", 1)

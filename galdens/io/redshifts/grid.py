@@ -107,7 +107,7 @@ def _is_in_step(one: NDArray, other: NDArray) -> bool:
     steps = np.diff(other)
     same_steps = np.abs(np.diff(one) - steps) <= _ROUNDING * np.abs(steps)
     same_bins = (np.diff(one) * steps > 0) & (np.abs(one - other)[:-1] <= _BESIDE * np.nanmax(np.abs(steps)))
-    return bool(np.mean(same_steps | same_bins) >= 0.5)
+    return _is_nearly_monotonic(one) and bool(np.mean(same_steps | same_bins) >= 0.5)
 
 
 def _with_unnamed_edges(
