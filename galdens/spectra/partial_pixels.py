@@ -26,7 +26,7 @@ _NOISE_MARGIN = 1.5
 _WHOLE_QUANTILE = 0.9  # of a noisy completeness, that of a whole pixel
 _LEAST_SHARE = 0.05  # of a pixel: a thinner sliver counts as this, since real spectra steepen
 _TOLERATED_ERRORS = 1 / 3
-_TOLERATED_LEAK = 0.01  # of the last band: the estimate cannot tell less from nothing
+_TOLERATED_LEAK = 0.025  # of the last band. A straight edge gives an estimate near this, and leaks far less
 
 
 def leak_of(survey: Survey, signal: float) -> float:

@@ -1,5 +1,6 @@
 """The hold-out test of the posterior's errors: do its intervals cover counts that it has not seen?"""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,5 +121,9 @@ def calibration(
     for k in range(check_integer("repeats", repeats, 1, len(order) // size)):
         hidden = np.isin(patch, order[k * size : (k + 1) * size])
         kept, held_out = split_survey(survey, survey.counts * hidden, hidden)
-        quantiles.append(predict_hidden(kept, held_out, random, options))
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".*partly covered"
+            )  # that is about spectra, and this gives none
+            quantiles.append(predict_hidden(kept, held_out, random, options))
     return Calibration(np.concatenate(quantiles), survey.mock)

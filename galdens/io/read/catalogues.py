@@ -34,7 +34,7 @@ _LEAST_FLAGGED = 5
 _FLAGGED_SHARE = 0.1
 
 
-class Catalogue:
+class PositionTable:
     """A table and its position. `unplaced` counts the rows without one, once they are read."""
 
     def __init__(self, table: Table, pair: Pair, unit: str | None) -> None:
@@ -106,7 +106,7 @@ class Catalogue:
                 continue
             try:
                 with quietly():
-                    other = Catalogue(self.table, pair, None)
+                    other = PositionTable(self.table, pair, None)
                     cosine = (self.sample(self.frame) * other.sample(self.frame)).sum(axis=1)
             except InputError:  # such as a pair that is declared B1950
                 continue

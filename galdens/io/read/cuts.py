@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from galdens.errors import InputError, warn
 from galdens.io.files import quietly
 from galdens.io.names import column_index, has_column, listing, plain
-from galdens.io.read.catalogues import Catalogue
+from galdens.io.read.catalogues import PositionTable
 from galdens.io.read.flags import SURE_FLAG, ValueTally, may_be_flags
 from galdens.io.read.matches import Extra, Match, Value, as_numbers
 from galdens.io.tables.table import as_number, texts
@@ -100,7 +100,7 @@ def shells_from(column: Any, edges: Any) -> Cut:
 class ColumnCut:
     """A cut on one catalogue. Making it reads the column once, to learn its precision and its flags."""
 
-    def __init__(self, cut: Cut, catalogue: Catalogue) -> None:
+    def __init__(self, cut: Cut, catalogue: PositionTable) -> None:
         self.cut = cut
         self.label = catalogue.label
         self.index = column_index(cut.column, catalogue.table.names, catalogue.label)
@@ -236,7 +236,7 @@ class RowFilter:
         return bins
 
 
-def filter_of_galaxies(catalogue: Catalogue, cuts: Sequence[Cut]) -> RowFilter:
+def filter_of_galaxies(catalogue: PositionTable, cuts: Sequence[Cut]) -> RowFilter:
     """The cuts on a catalogue of galaxies, which must have all their columns."""
     column_cuts = [ColumnCut(cut, catalogue) for cut in cuts]
     for each in column_cuts:
@@ -244,7 +244,7 @@ def filter_of_galaxies(catalogue: Catalogue, cuts: Sequence[Cut]) -> RowFilter:
     return RowFilter(column_cuts)
 
 
-def filters_of_randoms(catalogues: Sequence[Catalogue], cuts: Sequence[Cut]) -> list[RowFilter]:
+def filters_of_randoms(catalogues: Sequence[PositionTable], cuts: Sequence[Cut]) -> list[RowFilter]:
     """The cuts on each catalogue of randoms. A cut that cannot be made is left out, with a warning."""
     kept: list[list[ColumnCut]] = [[] for _ in catalogues]
     for cut in cuts:

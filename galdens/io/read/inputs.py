@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from galdens.errors import InputError
 from galdens.io.names import listing
-from galdens.io.read.catalogues import Catalogue
+from galdens.io.read.catalogues import PositionTable
 from galdens.io.read.map_headers import says_mock
 from galdens.io.read.maps import MapStream
 from galdens.io.read.masks import mask_of_randoms, read_masks
@@ -26,8 +26,8 @@ class Inputs:
 
     nside: int
     maps: list[MapStream]
-    catalogues: list[Catalogue]
-    randoms: list[Catalogue]
+    catalogues: list[PositionTable]
+    randoms: list[PositionTable]
     footprint: Footprint
     # Of a map of randoms, which is the footprint's only mask: its numbers that are above 0.
     numbers_of_randoms: NDArray[np.float64] | None
@@ -43,7 +43,7 @@ def open_inputs(settings: Settings) -> Inputs:
     role = settings.input_role
     galaxies = [interpret(open_source(source, role), role) for source in settings.inputs]
     maps = [each for each in galaxies if isinstance(each, MapStream)]
-    catalogues = [each for each in galaxies if isinstance(each, Catalogue)]
+    catalogues = [each for each in galaxies if isinstance(each, PositionTable)]
     _check_kinds(maps, catalogues, settings)
 
     nside = settings.nside or maps[0].nside
@@ -52,7 +52,7 @@ def open_inputs(settings: Settings) -> Inputs:
 
     role = settings.randoms_role
     opened = [interpret(open_source(source, role), role) for source in settings.randoms]
-    randoms = [each for each in opened if isinstance(each, Catalogue)]
+    randoms = [each for each in opened if isinstance(each, PositionTable)]
     numbers = None
     for each in opened:
         if isinstance(each, MapStream):
@@ -72,7 +72,7 @@ def open_inputs(settings: Settings) -> Inputs:
     return Inputs(nside, maps, catalogues, randoms, Footprint(frame, masks, settings.latitude_cut), numbers)
 
 
-def _check_kinds(maps: Sequence[MapStream], catalogues: Sequence[Catalogue], settings: Settings) -> None:
+def _check_kinds(maps: Sequence[MapStream], catalogues: Sequence[PositionTable], settings: Settings) -> None:
     """Refuse inputs of several kinds, and options that do not suit their kind."""
     role = settings.input_role
     if (maps and catalogues) or len({(each.nside, each.frame) for each in maps}) > 1:
@@ -102,8 +102,8 @@ def _check_frames_of_masks(masks: Sequence[Mask], input_frame: str | None, setti
 
 
 def _with_positions_in(
-    frame: str | None, catalogues: list[Catalogue], masked: bool, settings: Settings
-) -> list[Catalogue]:
+    frame: str | None, catalogues: list[PositionTable], masked: bool, settings: Settings
+) -> list[PositionTable]:
     """The catalogues, turned to their columns in the survey's frame if they have such."""
     role = settings.input_role
     own_frames = {pair.frame for pair in usual_pairs(catalogues[0].table.names)}
@@ -118,7 +118,7 @@ def _with_positions_in(
     return [as_catalogue(each.table, replace(role, frame=None), frame) for each in catalogues]
 
 
-def _checked_frame(frame: str | None, catalogues: Sequence[Catalogue], settings: Settings) -> str | None:
+def _checked_frame(frame: str | None, catalogues: Sequence[PositionTable], settings: Settings) -> str | None:
     """The survey's frame: that which the options and the maps give, or else the first catalogue's."""
     frame = frame or next((each.frame for each in catalogues if each.frame), None)
     for each in catalogues:

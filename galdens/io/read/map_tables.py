@@ -12,7 +12,7 @@ from galdens.errors import InputError, warn
 from galdens.frames import rotate_vectors
 from galdens.io.names import column_index, listing, plain
 from galdens.io.read import map_headers
-from galdens.io.read.catalogues import Catalogue
+from galdens.io.read.catalogues import PositionTable
 from galdens.io.read.map_headers import has_map_length
 from galdens.io.read.maps import MapStream, Pixels
 from galdens.io.read.roles import Role, mask_columns
@@ -105,7 +105,7 @@ def map_from_table(table: Table, role: Role, positions: Sequence[int] = ()) -> M
     )
 
 
-def map_from_centres(catalogue: Catalogue, role: Role) -> MapStream | None:
+def map_from_centres(catalogue: PositionTable, role: Role) -> MapStream | None:
     """The map, if a table's positions are the centres of pixels and not galaxies."""
     names = catalogue.table.names
     if len(names) < 3:
@@ -128,7 +128,7 @@ def map_from_centres(catalogue: Catalogue, role: Role) -> MapStream | None:
     return None
 
 
-def _from_centres(catalogue: Catalogue, role: Role, nside: int, frame: str | None) -> MapStream:
+def _from_centres(catalogue: PositionTable, role: Role, nside: int, frame: str | None) -> MapStream:
     table = catalogue.table
     if role.frame and frame not in (None, role.frame) and not role.shared:
         raise InputError(f"{table.label} lists {frame} pixels, and is not rotated: drop {role.prefix}frame.")

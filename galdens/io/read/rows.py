@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galdens.catalogue import Points
-from galdens.io.read.catalogues import Catalogue
+from galdens.io.read.catalogues import PositionTable
 from galdens.io.read.cuts import RowFilter
 from galdens.io.read.row_weights import RowWeights
 from galdens.sphere.masks import Footprint
@@ -87,7 +87,7 @@ class RowSums:
 class SelectedRows:
     """A catalogue with its cuts and its weights. Once `held` is set, the file is not read again."""
 
-    catalogue: Catalogue
+    catalogue: PositionTable
     filter: RowFilter
     weights: RowWeights
     held: list[RowBlock] | None = None

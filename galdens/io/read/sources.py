@@ -10,7 +10,7 @@ from typing import Any
 
 from galdens.errors import InputError
 from galdens.io.names import listing, plain
-from galdens.io.read.catalogues import Catalogue
+from galdens.io.read.catalogues import PositionTable
 from galdens.io.read.coverage import is_healsparse, is_moc, read_healsparse, refuse_multi_order_map
 from galdens.io.read.harmonics import holds_harmonics
 from galdens.io.read.map_headers import has_map_length, says_map
@@ -48,7 +48,7 @@ def open_source(source: Any, role: Role) -> Table:
     return table
 
 
-def interpret(table: Table, role: Role) -> MapStream | Catalogue:
+def interpret(table: Table, role: Role) -> MapStream | PositionTable:
     """A map, or else a catalogue."""
     refuse_multi_order_map(table)
     if holds_harmonics(table):
@@ -76,12 +76,12 @@ def interpret(table: Table, role: Role) -> MapStream | Catalogue:
     return from_centres or catalogue
 
 
-def as_catalogue(table: Table, role: Role, frame: str | None = None) -> Catalogue:
+def as_catalogue(table: Table, role: Role, frame: str | None = None) -> PositionTable:
     """A table as a catalogue, with its positions in `frame` if it has those."""
     pair = choose_pair(table, frame, role.columns)
     if role.borrows_positions and table.units.get(table.names[pair.columns[0]]):
-        return Catalogue(table, pair, None)  # --unit is the galaxies'
-    return Catalogue(table, pair, role.unit)
+        return PositionTable(table, pair, None)  # --unit is the galaxies'
+    return PositionTable(table, pair, role.unit)
 
 
 def as_map(table: Table, role: Role) -> MapStream:
