@@ -149,6 +149,7 @@ def test_the_fit_is_scipys_within_the_scale_cuts():
     expected = best[0], variance[0, 0] ** 0.5, misfit, 2, chi2.sf(misfit, 2)
     np.testing.assert_allclose([fit.amplitude, fit.error, fit.chi2, fit.dof, fit.p], expected, rtol=1e-5)
     assert "2 degrees of freedom" in str(fit)
+    assert replace(bands, edges=EDGES[:-1], mean=bands.mean[:-1]).lengths == [3]  # a scale cut by hand
     assert np.isnan(bands.fit(cl, lmin=6, lmax={(0, 0): 20}).p)
     with pytest.warns(DataWarning, match="ends before the windows"):
         bands.fit(CL[:33])

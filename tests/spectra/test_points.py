@@ -126,6 +126,22 @@ def test_a_mask_is_the_limit_of_many_randoms(frame):
     np.testing.assert_allclose(by_mask.theory_windows, by_lattice.theory_windows, atol=1e-3)
 
 
+def test_the_shot_noise_of_few_randoms_is_not_taken_for_holes():
+    rng = np.random.default_rng(0)
+    found = estimator(read_catalogue(points(UNIFORM, 3000, rng), randoms=points(UNIFORM, 6000, rng)))
+    assert np.abs(found.theory_windows[:, 40:].sum(axis=1)).max() < 0.3  # 2.5 if the noise stays
+
+
+def test_the_windows_allow_for_the_variance_of_the_mean_density():
+    rng, cap = np.random.default_rng(0), discs(32, np.array([[0, 0, 1.0]]), 25)
+    field = estimator(read_catalogue(points(Sky(32, 0.9).density(rng) * cap, 3e5, rng), cap)).fields[0]
+    cl = field.fit.spectrum.smooth
+    of_cap = hp.anafast(1.0 * cap, lmax=len(cl) - 1)
+    variance = (2 * np.arange(len(cl)) + 1) * cl @ of_cap / (4 * np.pi * of_cap[0])
+    assert variance > 0.005
+    assert field.transfer[0] ** -2 - 1 == pytest.approx(variance, rel=0.15)
+
+
 def test_fine_pixels_hold_a_mocs_exact_area():
     from mocpy import MOC
 
