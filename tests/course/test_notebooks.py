@@ -38,13 +38,16 @@ def with_moves(path):
     return notebook
 
 
-def numbers_of(executed, cut_short=False):
+def numbers_of(executed, cut_short=False, expected=None):
     """What a notebook `with_moves` recorded, once it is seen that its widgets worked."""
     notebook = nbformat.read(executed, 4)
     numbers, cells = recorded(notebook), [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert numbers["explorers"] >= "".join(cell.source for cell in cells).count("Explorer(")
     assert numbers["idle_controls"] == numbers["warned"] == ""
     errors = printed_errors(executed)
+    if expected:  # a warning that must come, alone
+        assert errors and all(each.text.count("Warning") == each.text.count(expected) > 0 for each in errors)
+        return numbers
     assert bool(errors) == cut_short, errors
     assert all(set(re.findall(r"\w+Warning", each.text)) == {"ConvergenceWarning"} for each in errors), errors
     return numbers
@@ -52,10 +55,10 @@ def numbers_of(executed, cut_short=False):
 
 @pytest.fixture
 def run(tmp_path, no_data):
-    def run(number, **parameters):
+    def run(number, warning=None, **parameters):
         nbformat.write(with_moves(find_notebook(number)), tmp_path / "moved.ipynb")
         run_notebook(tmp_path / "moved.ipynb", parameters, tmp_path / "out")
-        return numbers_of(tmp_path / "out" / "moved.ipynb", cut_short="samples" in parameters)
+        return numbers_of(tmp_path / "out" / "moved.ipynb", "samples" in parameters, warning)
 
     return run
 
@@ -179,7 +182,10 @@ def test_06_is_stored_with_the_superclusters_of_2mass():
 def test_07_your_own_survey(run, tmp_path):
     stripes = np.sin(7 * hp.pix2ang(16, np.arange(hp.nside2npix(16)))[1])
     hp.write_map(tmp_path / "stripes.fits", stripes, coord="G")
-    numbers = run("07", nside=16, workers=1, templates=f"stripes={tmp_path / 'stripes.fits'}")
+    # At so low an nside, the edge of the mock's finer mask does raise its spectrum.
+    numbers = run(
+        "07", "partly covered", nside=16, workers=1, templates=f"stripes={tmp_path / 'stripes.fits'}"
+    )
     assert numbers["sky_fraction"] == pytest.approx(galactic_mask(64).mean(), abs=1e-6)
     assert numbers["galaxies"] == pytest.approx(6 * galactic_mask(64).sum(), rel=0.03)
     assert numbers["log_score_posterior"] > max(0, numbers["log_score_sparse"])
