@@ -87,7 +87,8 @@ def test_the_stacked_transforms_are_those_of_ducc(nside, count, seed):
 def test_the_gradient_matches_finite_differences(monkeypatch, options):
     model = model_of(monkeypatch, **options)
     assert ("shared errors" in model.blocks) == ("shared" in options)
-    assert (len(model.blocks["likelihoods"].groups) > 3) == ("error" in options)
+    # The masks' edges alone give a shell three groups of pixels.
+    assert (len(model.blocks["likelihoods"].groups) > 9) == ("error" in options)
     x = position(model)
     some = np.r_[: len(model.guess), len(model.guess) : model.size : 17]
 
