@@ -40,7 +40,8 @@ def test_it_agrees_with_the_bandpowers_of_a_posterior_run():
     assert quick.mock
 
 
-def test_the_seed_alone_sets_the_covariance_and_progress_is_reported():
+def test_the_seed_alone_sets_the_covariance_and_progress_is_reported(monkeypatch):
+    monkeypatch.setattr("galdens.runtime.stages._QUIET_SECONDS", np.inf)  # a short run, on any machine
     survey, steps = mock_survey(8, rng=0).survey, []
     one = measure_bands(survey, mocks=64, rng=3, workers=1, progress=lambda *step: steps.append(step))
     same, other = (measure_bands([survey], mocks=64, rng=seed, workers=2) for seed in (3, 4))
