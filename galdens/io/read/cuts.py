@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from galdens.catalogue import checked_redshift_edges
 from galdens.errors import InputError, warn
 from galdens.io.files import quietly
 from galdens.io.names import column_index, has_column, listing, plain
@@ -90,11 +91,7 @@ def _values_to_equal(given: Any) -> tuple[Value, ...]:
 
 def shells_from(column: Any, edges: Any) -> Cut:
     """The cut into tomographic bins."""
-    limits = np.asarray(edges)
-    numbers = limits.ndim == 1 and limits.dtype.kind in "iuf"
-    if not (numbers and limits.size > 1 and (limits[1:] > limits[:-1]).all()):
-        raise InputError(f"edges are {edges!r}: give two or more rising redshifts.")
-    return Cut(str(column), limits.astype(float), tomographic=True)
+    return Cut(str(column), checked_redshift_edges(edges), tomographic=True)
 
 
 class ColumnCut:
