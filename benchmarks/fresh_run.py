@@ -1,4 +1,4 @@
-"""One run in a process of its own, on this version of galdens or on a released one that git has."""
+"""One run of the posterior in a process of its own, which measures its time and its peak of memory."""
 
 import pickle
 import subprocess
@@ -13,23 +13,22 @@ from numpy.typing import NDArray
 
 from benchmarks.cases import CASES, KEYWORDS
 
-# It uses only what every release has. A tiny run comes first, so that neither imports nor numba are timed.
+# A tiny run comes first, so that neither imports nor numba are timed.
 _SCRIPT = """
 import pickle, sys, time, warnings
 import numpy as np
 import galdens
 
-fields, method, keywords = pickle.loads(open(sys.argv[1], "rb").read())
+fields, keywords = pickle.loads(open(sys.argv[1], "rb").read())
 surveys = [galdens.Survey(**each) for each in fields]
 del fields
-run = {"posterior": galdens.sample_joint, "augment": lambda some, **more: [galdens.augment(*some, **more)]}
 tiny = [galdens.Survey(np.arange(768) % (5 + i), np.ones(768), "galactic") for i in range(len(surveys))]
 with warnings.catch_warnings(action="ignore"):
-    run[method](tiny, rng=0, **({"samples": 8, "warmup": 2} if method == "posterior" else {}))
+    galdens.sample_joint(tiny, rng=0, samples=8, warmup=2)
 
 with warnings.catch_warnings(record=True, action="always") as caught:
     start, processor_start = time.perf_counter(), time.process_time()
-    results = run[method](surveys, **keywords)
+    results = galdens.sample_joint(surveys, **keywords)
     seconds, processor_seconds = time.perf_counter() - start, time.process_time() - processor_start
 peak = [line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")]
 outcome = {
@@ -37,7 +36,7 @@ outcome = {
     "processor_seconds": processor_seconds,
     "peak_gb": int(peak[0]) * 1024 / 1e9,
     "warned": any(each.category is galdens.ConvergenceWarning for each in caught),
-    "sampler": results[0].parameters.get("sampler", "hmc"),
+    "sampler": results[0].parameters["sampler"],
     "mean": np.array([each.mean for each in results]),
     "std": np.array([each.std for each in results]),
     "cl_draws": [each.cl_draws for each in results],
@@ -63,15 +62,7 @@ class Outcome:
 
     @property
     def transforms(self) -> int:
-        return int(self.diagnostics[0].get("transforms", 0))
-
-
-@cache
-def _source_of(release: str) -> tempfile.TemporaryDirectory:
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.run(["git", "archive", release], capture_output=True, check=True).stdout
-    subprocess.run(["tar", "x", "-C", folder.name], input=archive, check=True)
-    return folder
+        return int(self.diagnostics[0]["transforms"])
 
 
 @cache
@@ -84,13 +75,10 @@ def _fields_of(case: str) -> list[dict[str, Any]]:
 
 
 @cache
-def fresh_run(
-    case: str, *, release: str | None = None, method: str = "posterior", **keywords: Any
-) -> Outcome:
-    """Run a method on one of the `CASES`. Sections that ask for the same run share it."""
-    source = "." if release is None else _source_of(release).name
+def fresh_run(case: str, **keywords: Any) -> Outcome:
+    """Sample the posterior of one of the `CASES`. Sections that ask for the same run share it."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "run.pickle")
-        file.write_bytes(pickle.dumps((_fields_of(case), method, KEYWORDS.get(case, {}) | keywords)))
-        subprocess.run([sys.executable, "-c", _SCRIPT, file], cwd=source, check=True)
+        file.write_bytes(pickle.dumps((_fields_of(case), KEYWORDS.get(case, {}) | keywords)))
+        subprocess.run([sys.executable, "-c", _SCRIPT, file], check=True)
         return Outcome(**pickle.loads(file.read_bytes()))

@@ -5,7 +5,6 @@ Each ratio is of runs made side by side, so run it on an idle machine. The real 
 
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ from benchmarks.report import header, pair, row, run_sections
 from galdens.methods.posterior.mcmc.convergence import mixing
 from galdens.spectra import band_edges, band_powers
 
-HMC_RELEASE = "3f0b686"  # the last whose only sampler was HMC
 CHAINS = 4
 LONG_RUN = 150  # iterations: about three times those to convergence
 
@@ -24,13 +22,13 @@ Traces = Callable[[Outcome], NDArray | None]  # some quantities of a run, (chain
 
 
 def compare_speed(seeds_of: dict[str, int]) -> None:
-    """Default runs against those of `HMC_RELEASE`. Pairs are that release / this version."""
+    """Pairs are HMC / the default sampler."""
     header("survey", "seeds", "seconds", "transforms", "times faster", "in processor time", "runs that warn")
     for case, seeds in seeds_of.items():
         costs = []
         warned = np.zeros(2, int)
         for seed in range(seeds):
-            both = fresh_run(case, release=HMC_RELEASE, rng=seed), fresh_run(case, rng=seed)
+            both = fresh_run(case, sampler="hmc", rng=seed), fresh_run(case, rng=seed)
             costs.append([[each.seconds, each.processor_seconds, each.transforms] for each in both])
             warned += [each.warned for each in both]
         seconds, processor, transforms = np.mean(costs, axis=0).T
@@ -46,26 +44,9 @@ def speed_large() -> None:
     compare_speed({"bins": 1, "halves": 1, "mock-256": 1})
 
 
-def same_work() -> None:
-    """What does the same work as in `HMC_RELEASE` should take the same time.
-
-    The two run at once, on a core each, so that any change in the machine's speed affects both alike.
-    """
-    header("method", "seconds, in that release / this version", "ratio")
-    for method, exact in (("posterior", {"sampler": "hmc"}), ("augment", {})):
-        seconds = np.zeros(2)
-        for seed in range(8):
-            common = {"method": method, "rng": seed, "workers": 1}
-            with ThreadPoolExecutor(2) as threads:
-                released = threads.submit(fresh_run, "mock-64", release=HMC_RELEASE, **common)
-                current = threads.submit(fresh_run, "mock-64", **common, **exact)
-            seconds += [released.result().seconds, current.result().seconds]
-        row(method, pair(seconds, 1), f"{seconds[1] / seconds[0]:.2f}")
-
-
 def misfit() -> None:
     """SDSS in a footprint that is too wide. The unit of cost is an HMC run on 2MASS."""
-    unit = np.mean([fresh_run("2mass", release=HMC_RELEASE, rng=seed).transforms for seed in range(5)])
+    unit = np.mean([fresh_run("2mass", sampler="hmc", rng=seed).transforms for seed in range(5)])
     header("seed", "sampler", "transforms", "over the unit", "end")
     for seed in range(5):
         run = fresh_run("sdss", rng=seed)
@@ -140,7 +121,7 @@ def bias_large() -> None:
     """The runs of `speed_large` against each other."""
     _bias_header()
     for case in ("bins", "halves", "mock-256"):
-        _bias_row(case, [fresh_run(case, rng=0)], [fresh_run(case, release=HMC_RELEASE, rng=0)])
+        _bias_row(case, [fresh_run(case, rng=0)], [fresh_run(case, sampler="hmc", rng=0)])
 
 
 def _size_row(case: str, run: Outcome) -> None:
@@ -170,6 +151,6 @@ def largest() -> None:
 
 
 if __name__ == "__main__":
-    usual = (speed, same_work, misfit, bias, speed_large, bias_large, sizes)
+    usual = (speed, misfit, bias, speed_large, bias_large, sizes)
     sections = {section.__name__: section for section in (*usual, largest)}
     run_sections(__doc__, sections, [section.__name__ for section in usual])
