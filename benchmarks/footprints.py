@@ -1,4 +1,4 @@
-"""Bandpowers on hard footprints, for docs/bands.md: python -m benchmarks.footprints [SECTION]..."""
+"""Bandpowers on hard footprints, for docs/footprints.md: python -m benchmarks.footprints [SECTION]..."""
 
 import re
 import warnings

@@ -1,6 +1,6 @@
 """The time and memory of bandpowers on deep footprints: python -m benchmarks.points_speed [SECTION]...
 
-Times are processor seconds on one thread. The NaMaster columns need pymaster: see docs/bands.md.
+Times are processor seconds on one thread. The NaMaster columns need pymaster: see docs/footprints.md.
 """
 
 import resource

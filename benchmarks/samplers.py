@@ -37,11 +37,7 @@ def compare_speed(seeds_of: dict[str, int]) -> None:
 
 
 def speed() -> None:
-    compare_speed({"mock-64": 5, "2mass": 5, "mock-128": 2, "disc": 5})
-
-
-def speed_large() -> None:
-    compare_speed({"bins": 1, "halves": 1, "mock-256": 1})
+    compare_speed({"mock-64": 3, "2mass": 3, "mock-128": 1, "bins": 1, "disc": 2})
 
 
 def misfit() -> None:
@@ -118,7 +114,7 @@ def bias() -> None:
 
 
 def bias_large() -> None:
-    """The runs of `speed_large` against each other."""
+    """One converged run of each sampler."""
     _bias_header()
     for case in ("bins", "halves", "mock-256"):
         _bias_row(case, [fresh_run(case, rng=0)], [fresh_run(case, sampler="hmc", rng=0)])
@@ -151,6 +147,6 @@ def largest() -> None:
 
 
 if __name__ == "__main__":
-    usual = (speed, misfit, bias, speed_large, bias_large, sizes)
+    usual = (speed, misfit, bias, bias_large, sizes)
     sections = {section.__name__: section for section in (*usual, largest)}
     run_sections(__doc__, sections, [section.__name__ for section in usual])
