@@ -2,6 +2,7 @@
 PYTHON ?= python3
 SURVEY ?= auto
 OPTIONS ?=
+COURSE ?= my-course
 VENV := .venv
 BIN := $(VENV)/bin
 # Two workers with a thread each. The notebooks' tests are long and adjacent, so an idle worker takes some over.
@@ -33,8 +34,9 @@ docs: $(VENV)/installed-docs  # the manual, in output/site; a warning fails it
 	rm -rf output/site
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . output/site
 
-lab: $(VENV)/installed-base
-	$(BIN)/jupyter lab notebooks/01_data_model.ipynb
+lab: $(VENV)/installed-base  # your own copy of the course, in COURSE; OPTIONS go to JupyterLab
+	$(BIN)/galdens notebooks "$(COURSE)"
+	$(BIN)/jupyter lab $(OPTIONS) "$(COURSE)/01_data_model.ipynb"
 
 notebooks: $(VENV)/installed-base  # refresh the outputs stored in notebooks/
 	$(BIN)/python -m galdens.course.refresh

@@ -8,11 +8,13 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
+import healpy as hp
 import numpy as np
 from numpy.typing import NDArray
 
 import galdens
 from benchmarks import namaster_peer
+from benchmarks.cases import sdss
 from benchmarks.mocks import glass_mock, gravity_mock
 from benchmarks.report import header, row, run_sections
 from galdens.frames import to_angles, to_vectors
@@ -160,6 +162,24 @@ def alarms() -> None:
         )
 
 
+def dust_light() -> None:
+    """What the SFD map, as a template, does to SDSS × Planck's κ. Smoothing takes its galaxies' light out."""
+    survey = sdss(trim=True)
+    kappa = galdens.load_map("planck-lensing")
+    dust = usual_templates(survey.nside, "equatorial")["dust"]
+    smooth = hp.smoothing(dust.clip(max=0.3), np.radians(5))  # the clip keeps the Galactic plane from ringing
+    shape = (np.arange(8 * survey.nside) + 1.0) ** -0.8
+    fits = {}
+    for name, templates in {"none": {}, "SFD": {"dust": dust}, "SFD, smoothed": {"dust": smooth}}.items():
+        tracers = [replace(survey, templates=templates), kappa]
+        with warnings.catch_warnings(action="ignore"):  # the survey's own warnings are not the question
+            bands = galdens.measure_bands(tracers, edges=[10, 20, 30, 40, 60, 80, 100, 129], rng=0)
+        fits[name] = bands.fit({(0, 1): shape})
+    header("template", "amplitude", "its error")
+    for name, fit in fits.items():
+        row(name, fit.amplitude / fits["none"].amplitude, fit.error / fits["none"].amplitude)
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (dusty, clean, dipole, catwise, alarms)}
+    sections = {section.__name__: section for section in (dusty, clean, dipole, catwise, alarms, dust_light)}
     run_sections(__doc__, sections, list(sections))

@@ -23,8 +23,8 @@ include_patterns = [
     "notebooks/*.ipynb",
 ]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline", "front_viewer"]
-sys.path.append(str(Path(__file__).parent))  # which holds the last of them
+extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline", "front_viewer", "warning_search"]
+sys.path.append(str(Path(__file__).parent))  # which holds the last two
 
 nb_execution_mode = "off"  # the notebooks are stored with their outputs
 nb_render_markdown_format = "myst"  # plain CommonMark has no tables
@@ -42,13 +42,8 @@ html_static_path, html_css_files = ["_static"], ["wide.css"]
 
 API = Path(__file__).parent / "api"
 GUIDE = ["quickstart", "map", "choosing", "release", "warnings", "glossary"]
-FIRST = [
-    "inputs",
-    "results",
-    "posterior",
-    "bands",
-    "contamination",
-]  # the other reference pages follow by name
+REFERENCE = ["method", "gaps", "inputs", "posterior", "contamination", "bands", "footprints", "depth"]
+REFERENCE += ["results", "likelihoods", "accuracy", "performance"]
 # A page of the API reference for each task. An entry is a name in galdens, or a module with an `__all__`.
 TASKS = {
     "Read a survey": "read_survey read_shells Survey read_catalogue Catalogue load_survey read_map SkyMap "
@@ -56,14 +51,14 @@ TASKS = {
     "Make a map": "sample_posterior sample_joint Priors wiener_filter augment inpaint_sparse",
     "Use a result": "Reconstruction JointReconstruction find_structures explore Dipole read_result "
     "io.results",
-    "Measure spectra": "measure_bands Bands spectra theory",
+    "Measure spectra": "measure_bands Bands spectra theory io.theory_tables",
     "Check a result": "InputError DataWarning ConvergenceWarning validate footprint",
     "Draw figures": "plots widgets",
     "Simulate": "simulate course.mock_files course.mock_release course.patchy_release sphere",
     "Run at scale": "run_many __version__ cli cli.cluster io.checkpoint io.atomic",
     "Follow the paper": "methods.texture methods.denoise methods.dictionaries methods.prox course.printed",
     "Run the course": "course course.claims course.paper_figures course.surveys course.lensing "
-    "course.landmarks course.depth",
+    "course.landmarks course.depth course.captions course.messages course.saving",
 }
 
 
@@ -113,9 +108,9 @@ def add_contents(_: Sphinx, page: str, source: list[str]) -> None:
     if page != root_doc:
         return
     lists = {
+        "Course": ["docs/course", "notebooks/*"],
         "User guide": [f"docs/guide/{name}" for name in GUIDE],
-        "Course": ["notebooks/*"],
-        "Reference": [*(f"docs/{name}" for name in FIRST), "docs/*", "data/*", "CONTRIBUTING"],
+        "Reference": [*(f"docs/{name}" for name in REFERENCE), "data/*", "CONTRIBUTING"],
         "API reference": [f"docs/api/{page_name(task)}" for task in TASKS],
     }
     for caption, pages in lists.items():

@@ -3,8 +3,6 @@
 It shows 2MASS if that is in the data folder, and a mock, which says so, if it is not.
 """
 
-import re
-
 from sphinx.application import Sphinx
 
 import galdens
@@ -12,6 +10,7 @@ from galdens.course.landmarks import name_peaks
 from galdens.course.surveys import survey_and_theory
 
 FILE = "sky.html"
+NEXT_SECTION = "## How well, and how fast"
 FRAME = f"""
 ## Explore a result
 
@@ -24,9 +23,9 @@ of your own.
 
 
 def add_frame(app: Sphinx, page: str, source: list[str]) -> None:
-    """Before the README's first section."""
+    """After the README's sections on what galdens does."""
     if page == app.config.root_doc:
-        source[0] = re.sub(r"^(?=## )", FRAME, source[0], count=1, flags=re.MULTILINE)
+        source[0] = source[0].replace(NEXT_SECTION, FRAME + NEXT_SECTION)
 
 
 def write_sky(app: Sphinx, error: Exception | None) -> None:

@@ -1,6 +1,5 @@
 """The examples of the README and the user guide run, and the guide leaves out no warning or public name."""
 
-import ast
 import pkgutil
 import re
 import shlex
@@ -13,6 +12,7 @@ import pytest
 import sacc
 
 import galdens
+from docs import warning_search
 from galdens.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -119,35 +119,12 @@ def test_a_warning_can_stop_a_pipeline(follow):
     follow(GUIDE / "warnings.md")
 
 
-def words_in(node):
-    """The fixed text in an expression or a module."""
-    constants = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
-    return " ".join(each for each in constants if isinstance(each, str))
-
-
-def messages_of(module):
-    """The fixed text of each warning that a module gives. One that only relays a message has none."""
-    for function in (each for each in ast.walk(module) if isinstance(each, ast.FunctionDef)):
-        assignments = [each for each in ast.walk(function) if isinstance(each, ast.Assign)]
-        for call in ast.walk(function):
-            if not (isinstance(call, ast.Call) and ast.unparse(call.func) in ("warn", "warnings.warn")):
-                continue
-            message = call.args[0]
-            names = {each.id for each in ast.walk(message) if isinstance(each, ast.Name)}
-            values = [each.value for each in assignments if ast.unparse(each.targets[0]) in names]
-            if isinstance(message, ast.Name):  # each value that it may have is a warning
-                yield from map(words_in, values)
-            else:
-                yield " ".join(map(words_in, [message, *values]))
-
-
 def test_the_guide_has_every_warning_and_no_other():
-    phrases = re.findall(r'^\| "(.+?)" \|', (GUIDE / "warnings.md").read_text("utf-8"), re.MULTILINE)
-    modules = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "galdens").rglob("*.py")]
-    messages = [text for module in modules for text in messages_of(module) if re.search("[a-z]", text)]
+    phrases = warning_search.phrases()
+    messages = [text for text in warning_search.messages() if re.search("[a-z]", text)]
     assert len(messages) > 40
     assert [text for text in messages if not any(phrase in text for phrase in phrases)] == []
-    everything = " ".join(map(words_in, modules))
+    everything = " ".join(map(warning_search.words_in, warning_search.modules()))
     assert [phrase for phrase in phrases if phrase not in everything] == []
 
 

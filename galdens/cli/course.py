@@ -65,7 +65,7 @@ def add_commands(subparsers: argparse._SubParsersAction) -> None:
     parser.add_argument("--workers", type=int, metavar="N", help="the cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the points on this Dask cluster")
 
-    summary = "copy the course's notebooks into a folder, keeping any that are there"
+    summary = "copy the course and the manual into a folder, keeping any file that is there"
     parser = add_parser(subparsers, "notebooks", summary, _notebooks, _NOTEBOOKS_EXAMPLE)
     parser.add_argument("folder", metavar="FOLDER", help="it is made if it does not exist")
 
@@ -168,6 +168,9 @@ def _notebooks(arguments: argparse.Namespace) -> None:
 
     from galdens.course import copy_notebooks
 
-    for path, written in copy_notebooks(arguments.folder).items():
+    copies = copy_notebooks(arguments.folder)
+    for path, written in copies.items():
         print(f"wrote {path}" if written else f"kept your {path}")
+    if not all(copies.values()):
+        print("To get a fresh copy of a notebook or of the folder manual, delete it and run this again.")
     print(f"Open them with: jupyter lab {shlex.quote(arguments.folder)}")

@@ -8,13 +8,13 @@ from galdens.course.records import record
 
 if TYPE_CHECKING:
     from galdens.course.batch import run_notebook
-    from galdens.course.library import copy_notebooks
+    from galdens.course.student_copy import copy_notebooks
     from galdens.course.sweeps import sweep
 
 __all__ = ["copy_notebooks", "progress_bar", "record", "run_notebook", "sweep"]
 
 # These load Jupyter's file format, which takes seconds that a notebook should not pay for `record`.
-_HOMES = {"copy_notebooks": "library", "run_notebook": "batch", "sweep": "sweeps"}
+_HOMES = {"copy_notebooks": "student_copy", "run_notebook": "batch", "sweep": "sweeps"}
 
 
 def __getattr__(name: str) -> Any:

@@ -90,7 +90,7 @@ def _execute(
     notebook.metadata = nbformat.from_dict({"kernelspec": KERNEL})
     with tempfile.TemporaryDirectory(prefix="galdens-") as scratch:
         if "output" in declared(notebook):
-            values = values | {"output": scratch}
+            values = {"output": scratch} | values
         try:
             notebook = papermill.execute_notebook(
                 notebook,
@@ -118,10 +118,10 @@ def _execute(
             ) from None
         saved = [path for path in sorted(Path(scratch).rglob("*")) if path.is_file()]
         files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in saved}
-    return {name: (nbformat.writes(_tidied(notebook)) + "\n").encode(), **files}
+    return {name: (nbformat.writes(_tidied(notebook, scratch)) + "\n").encode(), **files}
 
 
-def _tidied(notebook: NotebookNode) -> NotebookNode:
+def _tidied(notebook: NotebookNode, scratch: str) -> NotebookNode:
     """Without the scratch folder, the timings, and the live widgets, which cannot outlive their kernel."""
     notebook.metadata.pop("papermill", None)
     for cell in list(notebook.cells):
@@ -135,4 +135,6 @@ def _tidied(notebook: NotebookNode) -> NotebookNode:
             cell.metadata.pop("tags", None)
         for output in cell.get("outputs", ()):
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)
+            if output.output_type == "stream":  # the files that it saved will lie beside the notebook
+                output.text = output.text.replace(scratch, "the folder of this notebook")
     return notebook

@@ -1,4 +1,4 @@
-"""Finding, reading and copying the notebooks."""
+"""Finding and reading the notebooks."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,6 @@ import nbformat
 from nbformat import NotebookNode
 
 from galdens._shipped_files import shipped
-from galdens.course.folders import Folder, check_folder, write_files
 from galdens.errors import InputError
 
 
@@ -47,19 +46,3 @@ def read_notebook(path: Path) -> NotebookNode:
 def tagged(cell: NotebookNode, tag: str) -> bool:
     """Whether a cell has this tag."""
     return tag in cell.metadata.get("tags", ())
-
-
-def copy_notebooks(folder: Folder) -> dict[Path, bool]:
-    """Copy the course into `folder`, leaving alone any file that is already there.
-
-    Returns
-    -------
-    dict
-        Each notebook's path in the folder, and whether this call wrote it.
-    """
-    target = check_folder(folder)
-    new = {
-        path.name: path.read_bytes() for path in course_notebooks() if not os.path.lexists(target / path.name)
-    }
-    write_files(target, new)
-    return {target / path.name: path.name in new for path in course_notebooks()}

@@ -13,6 +13,8 @@ from galdens.io.names import listing
 from galdens.io.tables import open_table
 from galdens.io.tables.table import Table
 
+__all__ = ["read_theory"]
+
 _MULTIPOLE = r"(?i)ells?|l|ℓ|col1"  # the table reader numbers the columns of a file with no header
 _LONE_SPECTRUM = r"(?i)c_?(l|ell|ℓ)|col2"
 _OF_PAIR = r"(?i)cl_(\d+)_(\d+)"

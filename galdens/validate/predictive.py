@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binomtest
 
-from galdens.errors import check_integer, check_number
+from galdens.errors import DataWarning, check_integer, check_number
 from galdens.methods.posterior.predict import predict_hidden
 from galdens.runtime.seeds import Seed, generator
 from galdens.sphere.pixels import coarse_pixels
@@ -122,8 +122,9 @@ def calibration(
         hidden = np.isin(patch, order[k * size : (k + 1) * size])
         kept, held_out = split_survey(survey, survey.counts * hidden, hidden)
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", ".*partly covered"
-            )  # that is about spectra, and this gives none
+            # That warning is about spectra, and this gives none.
+            warnings.filterwarnings("ignore", ".*partly covered")
+            if k > 0:  # the first run has said what is wrong with the data
+                warnings.simplefilter("ignore", DataWarning)
             quantiles.append(predict_hidden(kept, held_out, random, options))
     return Calibration(np.concatenate(quantiles), survey.mock)

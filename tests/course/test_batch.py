@@ -11,7 +11,6 @@ from galdens import InputError
 from galdens.cli import main
 from galdens.cli.course import REPRODUCED
 from galdens.course import run_notebook
-from galdens.course.library import course_notebooks
 
 
 def test_a_run_keeps_text_as_text_and_uses_our_python(tiny, tmp_path, monkeypatch):
@@ -107,16 +106,3 @@ def test_a_named_survey_never_falls_back(tmp_path, capsys, monkeypatch, no_data)
     assert main(["reproduce", "--survey", "2mpz", "-o", str(tmp_path / "out")]) == 2
     assert "cannot download" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
-
-
-def test_copying_the_course_keeps_edits(tmp_path, capsys):
-    folder = tmp_path / "course"
-    assert main(["notebooks", str(folder)]) == 0
-    edited, deleted, *_ = copies = sorted(folder.iterdir())
-    assert [path.read_bytes() for path in copies] == [path.read_bytes() for path in course_notebooks()]
-    edited.write_text("mine")
-    deleted.unlink()
-    assert main(["notebooks", str(folder)]) == 0
-    assert edited.read_text() == "mine"
-    assert deleted.read_bytes() == course_notebooks()[1].read_bytes()
-    assert f"kept your {edited}" in capsys.readouterr().out

@@ -4,9 +4,11 @@ import json
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -21,29 +23,36 @@ FINISHED = """() => {
     return code.every(cell => cell.executionState === 'idle')
         && document.querySelector('img.widget-image')?.complete;
 }"""
+LAB_OPTIONS = ["--no-browser", "--ip=127.0.0.1", "--port=0", "--allow-root", "--expose-app-in-browser"]
+LAB_OPTIONS += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
+LAB_OPTIONS += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+
+
+@contextmanager
+def serving(command, cwd, scratch):
+    """Run a command that starts JupyterLab on localhost, and give its address and its token."""
+    token = secrets.token_hex()
+    folders = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
+    environment = os.environ | {name: str(scratch / name) for name in folders} | {"JUPYTER_TOKEN": token}
+    with subprocess.Popen(command, cwd=cwd, env=environment, start_new_session=True) as server:
+        try:
+            # The page that opens the server is written after the file that describes it.
+            while not list((scratch / "JUPYTER_RUNTIME_DIR").glob("jpserver-*-open.html")):
+                assert server.poll() is None, "JupyterLab did not start"
+                time.sleep(0.2)
+            (description,) = (scratch / "JUPYTER_RUNTIME_DIR").glob("jpserver-*.json")
+            yield json.loads(description.read_text())["url"], token
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(server.pid, signal.SIGTERM)
 
 
 @pytest.fixture
 def lab(tmp_path):
-    """The address of a JupyterLab on localhost that serves the course, and its token."""
+    """The address of a JupyterLab that serves the course, and its token."""
     copy_notebooks(tmp_path / "course")
-    token = secrets.token_hex()
-    folders = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
-    environment = os.environ | {name: str(tmp_path / name) for name in folders} | {"JUPYTER_TOKEN": token}
-    command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--ip=127.0.0.1", "--port=0"]
-    command += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly", "--expose-app-in-browser"]
-    command += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
-    command += ["--allow-root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    with subprocess.Popen(command, cwd=tmp_path / "course", env=environment) as server:
-        try:
-            # The page that opens the server is written after the file that describes it.
-            while not list((tmp_path / "JUPYTER_RUNTIME_DIR").glob("jpserver-*-open.html")):
-                assert server.poll() is None, "JupyterLab did not start"
-                time.sleep(0.2)
-            (description,) = (tmp_path / "JUPYTER_RUNTIME_DIR").glob("jpserver-*.json")
-            yield json.loads(description.read_text())["url"], token
-        finally:
-            server.terminate()
+    with serving([sys.executable, "-m", "jupyterlab", *LAB_OPTIONS], tmp_path / "course", tmp_path) as found:
+        yield found
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
@@ -78,3 +87,7 @@ def test_moving_a_slider_changes_the_picture(lab):
         sync_api.expect(picture).to_have_js_property("complete", True, timeout=180_000)
         assert picture.screenshot() != before
         assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+
+        page.set_viewport_size({"width": 620, "height": 6000})
+        page.wait_for_function("document.querySelector('.galdens-controls').offsetWidth < 300")
+        assert page.locator(".widget-slider .noUi-base").first.bounding_box()["width"] > 100

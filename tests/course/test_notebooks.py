@@ -7,20 +7,21 @@ import sys
 from pathlib import Path
 
 import healpy as hp
+import matplotlib
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 from nbformat.v4 import new_code_cell
 
-from galdens import plots, read_result, spectra
+from galdens import InputError, plots, read_result, spectra
 from galdens.cli import main
 from galdens.cli.course import REPRODUCED
 from galdens.course import run_notebook
 from galdens.course.library import course_notebooks, find_notebook, read_notebook, tagged
 from galdens.course.records import recorded
 from galdens.io.named import is_available
-from galdens.simulate import galactic_mask
+from galdens.simulate import galactic_mask, mock_survey
 from galdens.widgets import Explorer, slider
 
 HERE = Path(__file__).parent
@@ -32,22 +33,29 @@ def printed_errors(path):
     return [each for each in outputs if each.output_type == "error" or each.get("name") == "stderr"]
 
 
+def code_of(number):
+    return [cell for cell in read_notebook(find_notebook(number)).cells if cell.cell_type == "code"]
+
+
 def with_moves(path):
     notebook = read_notebook(path)
     notebook.cells.append(new_code_cell(MOVE_EVERYTHING))
     return notebook
 
 
-def numbers_of(executed, cut_short=False, expected=None):
+def printed(path):
+    return "".join(
+        each.get("text", "") for cell in nbformat.read(path, 4).cells for each in cell.get("outputs", ())
+    )
+
+
+def numbers_of(executed, cut_short=False):
     """What a notebook `with_moves` recorded, once it is seen that its widgets worked."""
     notebook = nbformat.read(executed, 4)
     numbers, cells = recorded(notebook), [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert numbers["explorers"] >= "".join(cell.source for cell in cells).count("Explorer(")
     assert numbers["idle_controls"] == numbers["warned"] == ""
     errors = printed_errors(executed)
-    if expected:  # a warning that must come, alone
-        assert errors and all(each.text.count("Warning") == each.text.count(expected) > 0 for each in errors)
-        return numbers
     assert bool(errors) == cut_short, errors
     assert all(set(re.findall(r"\w+Warning", each.text)) == {"ConvergenceWarning"} for each in errors), errors
     return numbers
@@ -55,10 +63,10 @@ def numbers_of(executed, cut_short=False, expected=None):
 
 @pytest.fixture
 def run(tmp_path, no_data):
-    def run(number, warning=None, **parameters):
+    def run(number, **parameters):
         nbformat.write(with_moves(find_notebook(number)), tmp_path / "moved.ipynb")
         run_notebook(tmp_path / "moved.ipynb", parameters, tmp_path / "out")
-        return numbers_of(tmp_path / "out" / "moved.ipynb", "samples" in parameters, warning)
+        return numbers_of(tmp_path / "out" / "moved.ipynb", "samples" in parameters)
 
     return run
 
@@ -135,6 +143,7 @@ def test_05_falls_back_on_a_mock_and_says_so(tmp_path, capsys, monkeypatch, no_d
     assert "--survey 2mass" in said and "MOCK" in said and said.count("| 2 mocks |") == 2
     assert f"- posterior: {numbers['explained_posterior']:.2f} ±" in said and "add --" not in said
     assert not (tmp_path / "no-data").exists()
+    assert "NOT the paper's parameters: N_iter = 3 (the paper has 6), N_MI = 2" in said
     assert (m1.mock, m1.parameters["prior_weight"], len(m1.draws)) == (True, 1, 2)
     assert 0.8 < numbers["power_left_repaired"] < 1.25
     # So strong a prior shrinks the map, and not the estimate.
@@ -182,10 +191,12 @@ def test_06_is_stored_with_the_superclusters_of_2mass():
 def test_07_your_own_survey(run, tmp_path):
     stripes = np.sin(7 * hp.pix2ang(16, np.arange(hp.nside2npix(16)))[1])
     hp.write_map(tmp_path / "stripes.fits", stripes, coord="G")
-    # At so low an nside, the edge of the mock's finer mask does raise its spectrum.
-    numbers = run(
-        "07", "partly covered", nside=16, workers=1, templates=f"stripes={tmp_path / 'stripes.fits'}"
-    )
+    numbers = run("07", nside=16, workers=1, templates=f"stripes={tmp_path / 'stripes.fits'}")
+    said = printed(tmp_path / "out" / "moved.ipynb")
+    # At so low an nside, the edge of the mock's finer mask does raise the map's spectrum.
+    assert said.count("Warning") == said.count("partly covered") == 1
+    assert "worst R-hat" in said and "density.png in the folder of this notebook" in said
+    assert abs(numbers["amplitude"] - 1) < 3 * numbers["amplitude_error"] < 0.3
     assert numbers["sky_fraction"] == pytest.approx(galactic_mask(64).mean(), abs=1e-6)
     assert numbers["galaxies"] == pytest.approx(6 * galactic_mask(64).sum(), rel=0.03)
     assert numbers["log_score_posterior"] > max(0, numbers["log_score_sparse"])
@@ -197,6 +208,34 @@ def test_07_your_own_survey(run, tmp_path):
     assert abs(slope.mean()) < 3 * slope.std()  # the mock has no such systematic
     assert "(MOCK)</title>" in (tmp_path / "out" / "density.html").read_text("utf-8")
     assert (tmp_path / "out" / "density.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_07_does_not_pass_a_count_map_that_lacks_its_mask(run, tmp_path):
+    hp.write_map(tmp_path / "counts.fits", mock_survey(8, mean_count=40, rng=0).survey.counts, coord="G")
+    numbers = run("07", catalogue=str(tmp_path / "counts.fits"), nside=8, workers=1)
+    assert numbers["mask_fits"] is numbers["model_fits"] is False
+    said = printed(tmp_path / "out" / "moved.ipynb")
+    assert said.count("Warning: large empty regions") == 1
+    assert "`latitude_cut`" in said and "--" not in said
+    assert "the bandpowers come from the pixels" in said
+
+
+@pytest.mark.parametrize(
+    ("number", "parameter", "taken"),
+    [("05", "output", "claims.md"), ("07", "output", "density.html"), ("09", "sacc", "bands.sacc")],
+)
+def test_a_refused_save_comes_before_the_work(number, parameter, taken, tmp_path):
+    (tmp_path / taken).write_text("mine")
+    imports, parameters, first, *_ = (cell.source for cell in code_of(number))
+    names = {}
+    with matplotlib.rc_context():
+        exec(f"{imports}\n{parameters}", names)
+    names[parameter] = str(tmp_path / taken if parameter == "sacc" else tmp_path)
+    before = set(names)
+    with pytest.raises(InputError, match=f"already holds {taken}.*set overwrite = True"):
+        exec(first, names)
+    assert names["overwrite"] is False and set(names) - before <= {"figure_files"}
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
 def test_08_contamination(run):
@@ -212,6 +251,7 @@ def test_09_band_powers(run, tmp_path):
     assert abs(numbers["b_sigma8"] - 1.05) < 3 * numbers["error"] < 0.15
     assert numbers["naive_p"] > 0.01  # a mock follows the theory on all scales
     assert (tmp_path / "bands.sacc").read_bytes().startswith(b"SIMPLE")
+    assert f"Saved bands.sacc in {tmp_path}" in printed(tmp_path / "out" / "moved.ipynb")
     assert abs(numbers["amplitude_from_points"] - 1) < 3 * numbers["error_from_points"]
     assert numbers["amplitude_from_pixels"] > numbers["amplitude_from_points"] + 0.05
 
@@ -241,6 +281,7 @@ def test_the_stored_notebooks_read_well_without_a_kernel(path):
     assert all(cell.execution_count for cell in code)
     assert sum("image/png" in output.get("data", {}) for cell in code for output in cell.outputs) >= 3
     assert printed_errors(path) == []
+    assert "Saved" not in str([cell.outputs for cell in code])  # a stored run keeps no file
     assert notebook.metadata.kernelspec.name == "python3"
     assert "widgets" not in notebook.metadata and "widget-view" not in text
     assert not re.search(

@@ -45,3 +45,29 @@ def test_with_a_button_nothing_is_drawn_until_it_is_pressed():
     assert not explorer.picture.value
     explorer.button.click()
     assert bytes(explorer.picture.value).startswith(b"\x89PNG")
+
+
+def test_a_figure_is_marked_once_its_controls_have_moved():
+    explorer = Explorer(line, button=True, slope=slider("slope", 1, 5))
+    explorer.button.click()
+    explorer.controls["slope"].value = 3
+    assert "old values" in explorer.status.value and "galdens-stale" in explorer.picture._dom_classes
+    explorer.button.click()
+    assert "old values" not in explorer.status.value and not explorer.picture._dom_classes
+
+
+def test_the_layout_holds_still_until_the_ticks_widen():
+    figures = []
+
+    def draw(top=2):
+        figure, ax = plots.panels(width=3)
+        ax.set(ylim=(0, top), yticks=[0, top], ylabel="a label")
+        figures.append(figure)
+        return figure
+
+    explorer = Explorer(draw, top=slider("top", 1, 99_999))
+    for top in (99_999, 3):
+        explorer.controls["top"].value = top
+    narrow, wide, narrow_again = (figure.axes[0] for figure in figures)
+    assert wide.yaxis.label.get_window_extent().x0 > 0
+    assert narrow.get_position().x0 < wide.get_position().x0 == narrow_again.get_position().x0
