@@ -41,18 +41,11 @@ def speed() -> None:
 
 
 def misfit() -> None:
-    """SDSS in a footprint that is too wide. The unit of cost is an HMC run on 2MASS."""
-    unit = np.mean([fresh_run("2mass", sampler="hmc", rng=seed).transforms for seed in range(5)])
-    header("seed", "sampler", "transforms", "over the unit", "end")
+    """SDSS in a footprint that is too wide."""
+    header("seed", "sampler", "transforms", "end")
     for seed in range(5):
         run = fresh_run("sdss", rng=seed)
-        row(
-            seed,
-            run.sampler,
-            run.transforms,
-            f"{run.transforms / unit:.1f}",
-            "warned" if run.warned else "converged",
-        )
+        row(seed, run.sampler, run.transforms, "warned" if run.warned else "converged")
 
 
 def _bandpowers(run: Outcome) -> NDArray:

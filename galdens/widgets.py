@@ -21,7 +21,7 @@ _SLACK = 3  # pixels by which an axis's labels may widen within the padding of a
 # In a narrow window a control takes two lines, and its track keeps its length.
 _CSS = f"""<style>
 .galdens-controls > .widget-inline-hbox {{ flex-wrap: wrap; height: auto; max-width: 100%; }}
-.galdens-controls .slider-container {{ flex: 1 0 130px; min-height: 28px; }}
+.galdens-controls .slider-container {{ flex: 1 0 130px; }}
 .galdens-stale {{ opacity: {_STALE_OPACITY}; }}
 </style>"""
 

@@ -17,13 +17,26 @@ from galdens.cli import main
 
 ROOT = Path(__file__).parents[1]
 GUIDE = ROOT / "docs" / "guide"
+NUMBER = r"[-+]?\d[\d,.]*"
 
 pytestmark = pytest.mark.filterwarnings("error::galdens.DataWarning", "error::galdens.ConvergenceWarning")
 
 
 def without_numbers(text):
     """Their last digits differ between machines."""
-    return re.sub(r"[-+]?\d[\d,.]*", "#", text)
+    return re.sub(NUMBER, "#", text)
+
+
+def numbers_in(text):
+    return [float(each.replace(",", "").rstrip(".")) for each in re.findall(NUMBER, text)]
+
+
+def is_quoted(line, printed):
+    """Whether some printed line has these words. Its numbers must be near, unless they are a chain's."""
+    alike = [each for each in printed.splitlines() if without_numbers(line) == without_numbers(each)]
+    if line.startswith(("Sampler", "Convergence")):
+        return bool(alike)
+    return any(np.allclose(numbers_in(line), numbers_in(each), rtol=0.1, atol=0.06) for each in alike)
 
 
 @pytest.fixture
@@ -43,7 +56,7 @@ def follow(tmp_path, monkeypatch, capsys):
                 continue
             if language == "text":
                 for line in block.splitlines():
-                    assert without_numbers(line) in without_numbers(printed)
+                    assert is_quoted(line, printed), printed
                 continue
             if language == "python":
                 exec(block, names)
@@ -76,6 +89,7 @@ def test_the_quick_start(follow):
     assert abs(names["coma"].mean - counted) < 2 * names["coma"].std
     assert "<title>galaxies.csv" in Path("sky.html").read_text("utf-8")
     assert hp.get_nside(names["error"]) == 32
+    assert abs(names["fit"].amplitude - 1) < 2 * names["fit"].error < 0.15
     np.testing.assert_allclose(sacc.Sacc.load("bands.sacc").mean, sacc.Sacc.load("python.sacc").mean)
 
 

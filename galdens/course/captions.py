@@ -19,8 +19,11 @@ _PAPER = {
     "sparsity_weight": ("λ", 1e-3),
     "dictionary": ("Φ", "harmonics"),
 }
-# Those that it leaves open, or that galdens repairs, with the values of galdens's reproduction.
-_OURS = {"step": ("β", None), "relaxation": ("θ", 1.0), "spectrum_update": ("update of Σ", "em")}
+_UPDATES = {
+    "em": "The update of Σ is repaired, and not as printed.",
+    "printed": "The update of Σ is as printed.",
+    "fixed": "Σ is fixed, and not updated as printed.",
+}
 _OTHER_METHODS = {"posterior": ("sampler", "law"), "sparse": ("threshold",), "wiener": ()}
 
 _FONT_SIZE = 5.5  # points
@@ -44,24 +47,16 @@ def parameter_note(result: Reconstruction) -> str:
         for name, (symbol, value) in _PAPER.items()
         if _shown(used[name]) != _shown(value)
     ]
-    changed += [
-        f"{symbol} = {_shown(used[name])} (the reproduction has {_shown(value)})"
-        for name, (symbol, value) in _OURS.items()
-        if _shown(used[name]) != _shown(value)
-    ]
     verdict = "M1 has the paper's parameters"
     if changed:
         verdict = f"NOT the paper's parameters: {', '.join(changed)}"
-    return f"{verdict}. {_listed(_PAPER, used)}. Chosen by galdens: {_listed(_OURS, used)}. {run}."
-
-
-def _listed(keywords: dict[str, Any], used: dict[str, Any]) -> str:
-    return ", ".join(f"{symbol} = {_shown(used[name])}" for name, (symbol, _) in keywords.items())
+    values = ", ".join(f"{symbol} = {_shown(used[name])}" for name, (symbol, _) in _PAPER.items())
+    step = "1/mean count" if used["step"] is None else _shown(used["step"])
+    left_open = f"Not in the paper: β = {step}, θ = {_shown(used['relaxation'])}"
+    return f"{verdict}. {values}. {left_open}. {_UPDATES[used['spectrum_update']]} {run}."
 
 
 def _shown(value: Any) -> str:
-    if value is None:  # only the step may be
-        return "1/mean count"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 

@@ -44,12 +44,12 @@ def test_a_save_says_where_it_went_and_never_mixes_two_runs(tmp_path, monkeypatc
         ({}, "M1 has the paper's parameters. N_iter = 6"),
         ({"prior_weight": 1e-3}, "NOT the paper's parameters: γ = 0.001 (the paper has 0.0001). "),
         ({"prior_weight": None}, "NOT the paper's parameters: γ = 0.0327249 (the paper has 0.0001). "),
-        ({"relaxation": 1.5}, "NOT the paper's parameters: θ = 1.5 (the reproduction has 1). "),
+        ({"relaxation": 1.5}, "θ = 1.5. The update of Σ is repaired, and not as printed."),
     ],
 )
 def test_the_note_names_what_differs_from_the_paper(changes, verdict):
     note = parameter_note(galdens.augment(SURVEY, **{"prior_weight": 1e-4} | changes, rng=7, workers=1))
-    assert note.startswith(verdict)
+    assert verdict in note and note.startswith("NOT") == ("prior_weight" in changes)
     assert note.endswith("2MASS-like (MOCK) at nside 4, seed 7.")
 
 
