@@ -5,7 +5,9 @@ from pathlib import Path
 import camb
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, spherical_jn
+from scipy.special import spherical_jn
+
+from galdens.theory import redshift_distribution
 
 COSMOLOGY = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.1200, "mnu": 0.06, "As": 2.1e-9, "ns": 0.9649}
 REDSHIFTS = np.linspace(0.0005, 0.45, 3000)
@@ -14,29 +16,12 @@ LIGHT_SPEED = 299792.458  # km/s
 CMB_TEMPERATURE = 2.7255e6  # µK
 LAST_EXACT = 150  # Limber's approximation takes over above this multipole
 
-# z0, β and λ of the XSC's four half-magnitude bins, from K20 = 12 to 14. Each holds twice the last.
-XSC_BINS = [(0.043, 1.825, 1.574), (0.054, 1.800, 1.600), (0.067, 1.765, 1.636), (0.084, 1.723, 1.684)]
-
-
-def normalised(density: NDArray) -> NDArray:
-    """A redshift distribution as weights that sum to one."""
-    return density / density.sum()
-
 
 def samples(sigma8: float) -> dict[str, tuple[NDArray, float]]:
     """The redshift distribution and the linear bias of each table."""
-    z = REDSHIFTS
-    photometric = z**2.21 * np.exp(-((z / 0.053) ** 1.43))
-    inside_cut = ndtr((0.1 - z) / 0.015) - ndtr((0.01 - z) / 0.015)
-    xsc = sum(
-        2**number * normalised(z ** (beta * power - 1) * np.exp(-((z / z0) ** beta)))
-        for number, (z0, beta, power) in enumerate(XSC_BINS)
-    )
-    return {
-        "2mpz": (normalised(photometric * inside_cut), 1.24),
-        "2mpz-all": (normalised(photometric), 1.24),
-        "2mass-xsc": (normalised(xsc), 1.40 * 0.75 / sigma8),  # the measured quantity is b·σ8
-    }
+    biases = {"2mpz": 1.24, "2mpz-all": 1.24}
+    biases["2mass-xsc"] = 1.40 * 0.75 / sigma8  # the measured quantity is b·σ8
+    return {name: (redshift_distribution(name, REDSHIFTS), bias) for name, bias in biases.items()}
 
 
 class Universe:

@@ -3,17 +3,20 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
-from scipy.special import legendre_p_all
+from scipy.special import legendre_p_all, ndtr
 
 from galdens._shipped_files import shipped
 from galdens.errors import check_choice, check_integer
 from galdens.sphere.pixels import grid, points_in
 
-__all__ = ["pixel_window", "theory_cl"]
+__all__ = ["pixel_window", "redshift_distribution", "theory_cl"]
 
 NAMES = ("2mpz", "2mpz-all", "2mass-xsc", "2mass-xsc-lensing", "2mass-xsc-isw")
+
+# z0, β and λ of the XSC's four half-magnitude bins, from K20 = 12 to 14. Each holds twice the last.
+_XSC_BINS = [(0.043, 1.825, 1.574), (0.054, 1.800, 1.600), (0.067, 1.765, 1.636), (0.084, 1.723, 1.684)]
 
 _SAMPLED_PIXELS = 768  # whose windows are averaged: every pixel of nside 8
 _FEWEST_NODES, _MOST_NODES = 5, 16  # of the quadrature along a pixel's side; higher ℓ needs more
@@ -53,6 +56,33 @@ def theory_cl(name: str, lmax: int, *, nside: int | None = None) -> NDArray[np.f
     cl = np.zeros(lmax + 1)
     cl[1:] = np.exp(CubicSpline(np.log(ell), np.log(table))(np.log(np.arange(1, lmax + 1))))
     return cl if nside is None else cl * pixel_window(nside, lmax) ** 2
+
+
+def redshift_distribution(name: str, z: ArrayLike) -> NDArray[np.float64]:
+    """The dN/dz behind a table of `theory_cl`, as weights that sum to one. `data/README.md` has the sources.
+
+    Parameters
+    ----------
+    name : "2mpz", "2mpz-all" or "2mass-xsc"
+    z : (n,) array
+        Evenly spaced redshifts, from 0 or just above it to 0.4 or more.
+
+    Examples
+    --------
+    >>> z = np.linspace(0, 0.4, 200)
+    >>> round(float(z @ redshift_distribution("2mass-xsc", z)), 2)  # the mean redshift
+    0.09
+    """
+    check_choice("the redshift distribution", name, ("2mpz", "2mpz-all", "2mass-xsc"))
+    z = np.asarray(z, float)
+    if name == "2mass-xsc":
+        bins = [z ** (beta * power - 1) * np.exp(-((z / z0) ** beta)) for z0, beta, power in _XSC_BINS]
+        density = np.sum([2**number * each / each.sum() for number, each in enumerate(bins)], axis=0)
+    else:
+        density = z**2.21 * np.exp(-((z / 0.053) ** 1.43))
+    if name == "2mpz":  # the chance that a photometric redshift passes its cut
+        density *= ndtr((0.1 - z) / 0.015) - ndtr((0.01 - z) / 0.015)
+    return density / density.sum()
 
 
 def pixel_window(nside: int, lmax: int) -> NDArray[np.float64]:

@@ -31,11 +31,17 @@ def _look(label: str) -> dict[str, Any]:
 
 
 def slider(label: str, low: float, high: float, value: float | None = None, *, log: bool = False) -> Any:
-    """A slider from `low` to `high`: over whole numbers if both are, or with `log` over the decades."""
+    """A slider from `low` to `high`: over whole numbers if both are, or with `log` over the decades.
+
+    The range widens to hold `value`, except that a `log` slider cannot reach 0.
+    """
+    whole = isinstance(low, int) and isinstance(high, int)
+    if value is not None and (value > 0 or not log):
+        low, high = min(low, value), max(high, value)
     options = _look(label) | {"value": low if value is None else value, "continuous_update": False}
     if log:
         return ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.1, **options)
-    if isinstance(low, int) and isinstance(high, int):
+    if whole:
         return ipywidgets.IntSlider(min=low, max=high, **options)
     step = 10.0 ** math.floor(math.log10((high - low) / _FEWEST_STEPS))
     return ipywidgets.FloatSlider(min=low, max=high, step=step, **options)

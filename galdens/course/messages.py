@@ -10,7 +10,7 @@ from galdens.errors import InputError
 __all__ = ["plain_messages"]
 
 # Any other flag is its keyword with hyphens for underscores.
-_KEYWORDS = {"template": "templates", "veto": "mask"}
+_KEYWORDS = {"template": "`templates`", "veto": "a further `mask` with `invert_mask`"}
 _FLAG = r"(?<![^\s(])--([a-z][a-z-]*)"
 
 
@@ -49,4 +49,4 @@ def _without_flags(message: str) -> str:
     message = re.sub(rf"{_FLAG} \((\w+)=\w*\)", r"`\2`", message)
     message = re.sub(rf"{_FLAG}, (\w+)=", r"`\2`", message)
     message = re.sub(rf"(\w+)= \({_FLAG}\)", r"`\1`", message)
-    return re.sub(_FLAG, lambda flag: f"`{_KEYWORDS.get(flag[1], flag[1].replace('-', '_'))}`", message)
+    return re.sub(_FLAG, lambda flag: _KEYWORDS.get(flag[1], f"`{flag[1].replace('-', '_')}`"), message)

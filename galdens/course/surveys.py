@@ -16,7 +16,10 @@ __all__ = ["choose_survey", "faint_and_bright", "resolve_survey", "survey_and_hi
 
 SURVEYS = ("auto", "mock", "2mass", "2mpz", "2mass-xsc")
 _FINEST = {"2mass": 64, "2mpz": 512}  # the count maps, in the order that "auto" tries them
-_GET = "For the paper's galaxies (0.4 MB, nside 64 at most), use --survey 2mass or make figures SURVEY=2mass."
+_GET = (
+    'For the paper\'s galaxies (0.4 MB, nside 64 at most), set survey = "2mass" in a notebook. '
+    "In a terminal, use --survey 2mass or make figures SURVEY=2mass."
+)
 FALLBACK = f"The data folder has no survey for this run, so it uses a mock. {_GET}"
 _CLEAR_LATITUDE = 10  # degrees: nearer the Galactic plane, dust and stars thin the counts
 _CLEAR_DUST = 0.4  # E(B-V): so does thicker dust, anywhere

@@ -70,6 +70,7 @@ def test_a_caption_keeps_its_text_and_fits_in_the_figure(method):
         ("a template (--template, templates=)", "a template (`templates`)"),
         ("give --map-mask (mask=).", "give `mask`."),
         ("as theory= (--theory).", "as `theory`."),
+        ("as --veto if they are holes", "as a further `mask` with `invert_mask` if they are holes"),
         ("cannot read my--file.csv", "cannot read my--file.csv"),
     ],
 )

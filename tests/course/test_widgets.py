@@ -71,3 +71,8 @@ def test_the_layout_holds_still_until_the_ticks_widen():
     narrow, wide, narrow_again = (figure.axes[0] for figure in figures)
     assert wide.yaxis.label.get_window_extent().x0 > 0
     assert narrow.get_position().x0 < wide.get_position().x0 == narrow_again.get_position().x0
+
+
+def test_a_slider_widens_to_hold_its_first_value():
+    assert slider("rounds", 1, 10, 20).value == 20
+    assert slider("weight", 1e-3, 1, 1e-5, log=True).value == pytest.approx(1e-5)
