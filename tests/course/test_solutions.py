@@ -79,6 +79,7 @@ def has_its_data(answer):
     return all(is_available(each) for name, files in REAL.items() if name in answer for each in files)
 
 
+@pytest.mark.filterwarnings("ignore::galdens.DataWarning", "ignore::galdens.ConvergenceWarning")
 @pytest.mark.parametrize("path", course_notebooks(), ids=lambda path: path.stem)
 def test_each_solution_gives_its_answer(path, monkeypatch):
     values = {}
@@ -95,6 +96,8 @@ def test_each_solution_gives_its_answer(path, monkeypatch):
     wrong = []
     with matplotlib.rc_context():
         exec(f"{imports.source}\n{parameters.source}\nworkers = 1", names)
+        if not any(has_its_data(each.answer) for each in exercises):
+            names["samples"] = 6  # no number will be compared, so no chain need converge
         for cell in lesson:
             if not tagged(cell, "hint") and not any(
                 each in cell.source for each in UNNEEDED.get(path.name[:2], [])
