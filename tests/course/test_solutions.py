@@ -79,7 +79,7 @@ def has_its_data(answer):
     return all(is_available(each) for name, files in REAL.items() if name in answer for each in files)
 
 
-@pytest.mark.filterwarnings("ignore::galdens.DataWarning", "ignore::galdens.ConvergenceWarning")
+@pytest.mark.usefixtures("recwarn")  # collects the warnings: ignoring them would hide them from a solution
 @pytest.mark.parametrize("path", course_notebooks(), ids=lambda path: path.stem)
 def test_each_solution_gives_its_answer(path, monkeypatch):
     values = {}
